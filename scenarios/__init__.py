@@ -1,0 +1,1 @@
+"""What a study is: the schema, readers for users' files, and the bundled scenarios."""

@@ -1,0 +1,1 @@
+"""The simulated world: devices, channel, feeder, operator and aggregator."""
