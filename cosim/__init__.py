@@ -1,1 +1,47 @@
-"""The public Python API."""
+"""Compute a virtual power plant's power band, and test it in a co-simulation.
+
+Each function is the command of the same name. They are imported on first use, so that `--help` is instant.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cosim.outcome import RunError
+from scenarios.errors import InputError
+
+if TYPE_CHECKING:
+    from cosim.verbs.check import check
+    from cosim.verbs.evaluate import evaluate
+    from cosim.verbs.export import export
+    from cosim.verbs.init import init
+    from cosim.verbs.load import load
+    from cosim.verbs.report import report
+    from cosim.verbs.run import run
+    from cosim.verbs.study import study
+    from cosim.verbs.sweep import sweep
+    from cosim.verbs.validate import validate
+
+__all__ = [
+    "InputError",
+    "RunError",
+    "check",
+    "evaluate",
+    "export",
+    "init",
+    "load",
+    "report",
+    "run",
+    "study",
+    "sweep",
+    "validate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'cosim' has no attribute {name!r}")
+    return getattr(import_module(f"cosim.verbs.{name}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

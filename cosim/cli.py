@@ -1,0 +1,165 @@
+"""The command line: arguments in, one outcome and an exit status out."""
+
+import json
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import cosim
+from cosim.outcome import Outcome
+
+app = typer.Typer(
+    help="Compute a virtual power plant's power band, and test it in a co-simulation.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Scenario = Annotated[str, typer.Argument(help="A TOML file, or a bundled name such as paper-day.")]
+Overrides = Annotated[
+    list[str] | None, typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Override a key; repeatable.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+At = Annotated[str | None, typer.Option(metavar="HH:MM", help="Run uncontrolled until then first.")]
+
+
+def _finish(work: Callable[[], Outcome], as_json: bool, *, strict: bool = True) -> None:
+    try:
+        # Whatever a library prints must not spoil the JSON.
+        with redirect_stdout(sys.stderr):
+            outcome = work()
+    except cosim.InputError as error:
+        for problem in error.problems:
+            typer.echo(f"error: {problem}", err=True)
+        raise typer.Exit(2) from None
+    except (cosim.RunError, OSError) as error:
+        typer.echo(f"error: {error}", err=True)
+        raise typer.Exit(1) from None
+    typer.echo(json.dumps(outcome.as_dict(), allow_nan=False) if as_json else str(outcome))
+    if strict and not outcome.ok:
+        raise typer.Exit(1)
+
+
+@app.command()
+def run(
+    scenario: Scenario,
+    out: Annotated[Path | None, typer.Option(metavar="RUN.h5", help="Write the results here.")] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on from where --out stopped.")] = False,
+    strict: Annotated[bool, typer.Option("--strict", help="Exit with 1 if a promise is broken.")] = False,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run the co-simulation, and print the verdict."""
+    _finish(
+        lambda: cosim.run(scenario, out=out, resume=resume, overrides=overrides, progress=True),
+        as_json,
+        strict=strict,
+    )
+
+
+@app.command()
+def evaluate(scenario: Scenario, at: At = None, overrides: Overrides = None, as_json: AsJson = False) -> None:
+    """Compute one window's band."""
+    _finish(lambda: cosim.evaluate(scenario, at=at, overrides=overrides), as_json)
+
+
+@app.command()
+def validate(
+    scenario: Scenario,
+    band: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Anyone's band: start,lower_kw,upper_kw.")
+    ] = None,
+    at: At = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Try to break one window's band in simulation."""
+    _finish(lambda: cosim.validate(scenario, band=band, at=at, overrides=overrides, progress=True), as_json)
+
+
+@app.command()
+def sweep(
+    scenario: Scenario,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for results.csv.")],
+    vary: Annotated[
+        list[str] | None, typer.Option(metavar="KEY=A,B,C", help="A key and its values; repeatable.")
+    ] = None,
+    seeds: Annotated[int, typer.Option(metavar="N", help="Runs in each cell.")] = 1,
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Processes; all cores by default.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler.")] = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run a grid of scenarios over seeds."""
+    _finish(
+        lambda: cosim.sweep(
+            scenario,
+            out=out,
+            vary=vary,
+            seeds=seeds,
+            workers=workers,
+            scheduler=scheduler,
+            overrides=overrides,
+            progress=True,
+        ),
+        as_json,
+    )
+
+
+@app.command()
+def report(
+    source: Annotated[Path, typer.Argument(help="A run's result file, or a sweep's folder.")],
+    out: Annotated[Path | None, typer.Option(metavar="PAGE.html", help="Write the page here.")] = None,
+    figures: Annotated[
+        str | None, typer.Option(metavar="png|svg|pdf", help="Also write each figure as a file.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write one self-contained HTML page."""
+    _finish(lambda: cosim.report(source, out=out, figures=figures), as_json)
+
+
+@app.command()
+def export(
+    source: Annotated[Path, typer.Argument(help="A run's result file.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The folder for the tables.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a run's results as CSV tables."""
+    _finish(lambda: cosim.export(source, out=out), as_json)
+
+
+@app.command()
+def study(
+    name: Annotated[str, typer.Argument(help="granularity, allowance, congestion or convergence.")],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The folder for table and figure.")] = None,
+    overrides: Overrides = None,
+    as_json: AsJson = False,
+) -> None:
+    """Reproduce one of the paper's studies."""
+    _finish(lambda: cosim.study(name, out=out, overrides=overrides, progress=True), as_json)
+
+
+@app.command()
+def check(scenario: Scenario, overrides: Overrides = None, as_json: AsJson = False) -> None:
+    """Read everything, and say what was understood."""
+    _finish(lambda: cosim.check(scenario, overrides=overrides), as_json)
+
+
+@app.command()
+def init(
+    name: Annotated[str | None, typer.Argument(help="A bundled scenario.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE.toml", help="Write it here.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the bundled scenarios, or write one out to edit."""
+    _finish(lambda: cosim.init(name, out=out), as_json)
+
+
+def main() -> None:
+    app(prog_name="cosim")

@@ -1,0 +1,1 @@
+"""One module for each command; `cosim` exports their functions."""
