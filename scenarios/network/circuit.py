@@ -1,0 +1,111 @@
+"""A network's electrical model as plain arrays, which need neither pandapower nor pandas."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from scenarios.study import Flags, Floats, Ints
+
+Phasors = NDArray[np.complex128]
+Texts = NDArray[np.str_]
+
+UNRATED_KA = 1000.0  # test cases mark a line without a rating by a huge one, such as 99999 kA
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """The energised part of a network, as pandapower models it.
+
+    Buses joined by closed switches are one node. Open line ends and star points are nodes without a bus.
+    Voltages are in pu and admittances in kVA per pu squared, so powers and currents come out in kVA.
+    """
+
+    bus_ids: Ints
+    bus_in_service: Flags
+    bus_node: Ints  # -1 where out of service or cut off
+
+    frequency_hz: float
+    slack: Flags  # for each node
+    holds_voltage: Flags  # slacks and generators
+    admittance_rows: Ints  # the nodal admittance matrix, by its entries
+    admittance_columns: Ints
+    admittance: Phasors
+    fixed_kva: Phasors  # demand of motors, wards and unbalanced elements, which nothing scales
+    # Shares of each node's demand at constant power, current and impedance: real for P, imaginary for Q.
+    demand_shares: Phasors
+
+    # Branches are the lines, then the two-winding transformers, then the three-winding ones.
+    line_ids: Ints
+    trafo_ids: Ints
+    trafo3w_ids: Ints
+    energised: Flags
+    rated: Flags
+    idle_percent: Floats  # the loading that pandapower reports for a branch that is not energised
+    # The current into each end of a branch is own_admittance V[own_node] + far_admittance V[far_node].
+    own_node: Ints  # ends x branches
+    far_node: Ints
+    own_admittance: Phasors
+    far_admittance: Phasors
+    percent_per_kva: Floats
+
+    # The background's elements.
+    element_table: Texts  # load, sgen or storage
+    element_ids: Ints
+    element_node: Ints  # -1 where it draws nothing
+    element_kva: Phasors  # consumption, with its own scaling
+    # SimBench's year as quarter hours x profiles, and each element's columns in it; -1 for none.
+    year_factors: Floats
+    element_p_profile: Ints
+    element_q_profile: Ints
+
+    # power-grid-model's input; empty where it cannot stand in for pandapower, and then `pgm_refusal` says why.
+    pgm_input: dict[str, NDArray[Any]]
+    pgm_refusal: str
+    # It solves for the nodes with a bus. Each node's voltage is a weighted sum of three of those.
+    pgm_nodes: Ints
+    pgm_terms: Ints  # 3 x nodes
+    pgm_weights: Phasors
+
+    notes: Texts
+
+    @property
+    def nodes(self) -> int:
+        return len(self.slack)
+
+    @cached_property
+    def branch_names(self) -> tuple[str, ...]:
+        tables = {"line": self.line_ids, "trafo": self.trafo_ids, "trafo3w": self.trafo3w_ids}
+        return tuple(f"{table} {index}" for table, ids in tables.items() for index in ids)
+
+    @cached_property
+    def bus_column(self) -> dict[int, int]:
+        return {bus: column for column, bus in enumerate(self.bus_ids.tolist())}
+
+    def bus_problem(self, bus: int) -> str | None:
+        column = self.bus_column.get(int(bus))
+        if column is None:
+            span = f"{self.bus_ids.min()} to {self.bus_ids.max()}"
+            return (
+                f"bus {bus} is not in the network; use pandapower's index ({len(self.bus_ids)} buses, {span})"
+            )
+        if not self.bus_in_service[column]:
+            return f"bus {bus} is out of service; choose another bus, or put it in service"
+        if self.bus_node[column] < 0:
+            return f"bus {bus} is cut off from every external grid; choose another bus, or connect it"
+        return None
+
+    def currents_kva(self, voltage: Phasors) -> Phasors:
+        """The current into each end, from voltages as ... x nodes to ... x ends x branches."""
+        own, far = voltage.take(self.own_node, axis=-1), voltage.take(self.far_node, axis=-1)
+        currents: Phasors = self.own_admittance * own + self.far_admittance * far
+        return currents
+
+    def loading_percent(self, currents_kva: Phasors) -> Floats:
+        """pandapower's loading: the current as a share of the rated one, at the worse end."""
+        loading = (np.abs(currents_kva) * self.percent_per_kva).max(axis=-2)
+        return np.where(self.energised, loading, self.idle_percent)

@@ -1,0 +1,54 @@
+"""A scenario's feeder, ready to be solved."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from scenarios.network.background import Background
+from scenarios.network.circuit import Circuit
+from scenarios.network.engines import Engine, PandapowerEngine, PgmEngine
+from scenarios.network.limits import Limits
+from scenarios.network.sources import Source, quiet_libraries
+from scenarios.study import Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    source: Source
+    circuit: Circuit
+    background: Background
+    limits: Limits
+    engine: str  # the one in use: "power-grid-model" or "pandapower"
+    files: tuple[Path, ...]  # all that were read
+    warnings: tuple[str, ...]
+
+    @property
+    def bus_ids(self) -> Ints:
+        """pandapower's indices, in the order of its table; likewise for lines and transformers."""
+        return self.circuit.bus_ids
+
+    @property
+    def line_ids(self) -> Ints:
+        return self.circuit.line_ids
+
+    @property
+    def trafo_ids(self) -> Ints:
+        return self.circuit.trafo_ids
+
+    def bus_problem(self, bus: int) -> str | None:
+        """Why no device can be at this bus, with the remedy."""
+        return self.circuit.bus_problem(bus)
+
+    def bus_columns(self, buses: Ints) -> Ints:
+        """The places of these buses in `bus_ids`."""
+        return np.array([self.circuit.bus_column[int(bus)] for bus in buses], np.int64)
+
+    def start_engine(self) -> Engine:
+        if self.engine == "power-grid-model":
+            return PgmEngine(self.circuit)
+        with quiet_libraries():
+            net, _ = self.source.load()
+        return PandapowerEngine(self.circuit, net)

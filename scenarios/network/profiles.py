@@ -1,0 +1,116 @@
+"""Builds the background from the network's own loads and generators, SimBench's year, and users' profiles."""
+
+from __future__ import annotations
+
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from scenarios.errors import InputError
+from scenarios.network.background import Background
+from scenarios.network.circuit import Circuit, Phasors
+from scenarios.schema.feeder import FeederTable, ProfileTable
+from scenarios.study import Flags, Floats, Ints
+
+_KW = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
+_SIMBENCH_YEAR = 2016
+
+
+def read_background(
+    circuit: Circuit, table: FeederTable, folder: Path, start: datetime, minutes: int, required_minutes: int
+) -> tuple[Background, list[str]]:
+    """The background and warnings."""
+    patterns: list[Phasors] = []
+    series: list[Floats] = []
+    problems: list[str] = []
+    warnings: list[str] = []
+    driven = np.zeros(len(circuit.element_ids), bool)
+    for number, profile in enumerate(table.profiles):
+        where = f"feeder.profiles[{number}]"
+        try:
+            pattern, chosen = _pattern(circuit, profile, driven)
+            driven |= chosen
+            patterns.append(pattern * (table.load_scale if profile.kind == "load" else 1))
+        except InputError as error:
+            problems += [f"{where}{problem}" for problem in error.problems]
+        try:
+            values, notes = _values(profile, folder, start, minutes, required_minutes)
+            series.append(values)
+            warnings += [f"{where}: {note}" for note in notes]
+        except InputError as error:
+            problems += [f"{where}: {problem}" for problem in error.problems]
+    follows_year = table.simbench_profiles and circuit.year_factors.size > 0
+    if table.simbench_day and not follows_year:
+        problems.append("feeder.simbench_day: no SimBench profiles are in use; remove the key")
+    if problems:
+        raise InputError(*problems)
+
+    quarter = _quarter_hours(table, start, minutes) % len(circuit.year_factors) if follows_year else None
+    keys = np.column_stack([np.zeros(minutes) if quarter is None else quarter, *series])
+    changed = np.r_[True, (keys[1:] != keys[:-1]).any(axis=1)]
+    factors = [values[changed] for values in series]
+
+    power_kva = np.where(circuit.element_table == "load", table.load_scale, 1) * circuit.element_kva * ~driven
+    if quarter is not None:
+        for column, year in enumerate(circuit.year_factors.T):
+            part = power_kva.real * (circuit.element_p_profile == column)
+            part = part + 1j * power_kva.imag * (circuit.element_q_profile == column)
+            power_kva -= part
+            patterns.append(_at_nodes(circuit, part))
+            factors.append(year[quarter[changed]])
+    patterns.append(_at_nodes(circuit, power_kva))
+    factors.append(np.ones(changed.sum()))
+    return Background(np.array(patterns), np.column_stack(factors), np.cumsum(changed) - 1), warnings
+
+
+def _at_nodes(circuit: Circuit, element_kva: Phasors) -> Phasors:
+    demand_kva, live = np.zeros(circuit.nodes, complex), circuit.element_node >= 0
+    np.add.at(demand_kva, circuit.element_node[live], element_kva[live])
+    return demand_kva
+
+
+def _quarter_hours(table: FeederTable, start: datetime, minutes: int) -> Ints:
+    """Each minute's row in SimBench's year, which is on the German clock, summer time included."""
+    day, zone = table.simbench_day or start.date(), ZoneInfo("Europe/Berlin")
+    first = datetime(_SIMBENCH_YEAR, day.month, day.day, start.hour, start.minute, tzinfo=zone)
+    elapsed = first.astimezone(UTC) - datetime(_SIMBENCH_YEAR, 1, 1, tzinfo=zone).astimezone(UTC)
+    return (elapsed // timedelta(minutes=1) + np.arange(minutes)) // 15
+
+
+def _pattern(circuit: Circuit, profile: ProfileTable, driven: Flags) -> tuple[Phasors, Flags]:
+    """The demand at each node for a value of 1, and the elements that the profile takes over."""
+    name, sign = ("load", 1) if profile.kind == "load" else ("sgen", -1)
+    chosen = np.zeros_like(driven)
+    if profile.bus is not None:
+        if problem := circuit.bus_problem(profile.bus):
+            raise InputError(f".bus: {problem}")
+        pattern = np.zeros(circuit.nodes, complex)
+        pattern[circuit.bus_node[circuit.bus_column[profile.bus]]] = sign * _KW[profile.unit]
+        return pattern, chosen
+
+    chosen = circuit.element_table == name
+    if not chosen.any():
+        raise InputError(f": the network has no {name}; give bus, and a power as the unit, to add one")
+    if profile.elements is not None:
+        if missing := sorted(set(profile.elements) - set(circuit.element_ids[chosen].tolist())):
+            raise InputError(f".elements: {name} {missing[0]} is not in the network; use pandapower's index")
+        chosen &= np.isin(circuit.element_ids, profile.elements)
+    if (chosen & driven).any():
+        again = circuit.element_ids[chosen & driven][0]
+        raise InputError(f".elements: {name} {again} already follows a profile; give each profile its own")
+    pattern = _at_nodes(circuit, circuit.element_kva * chosen)
+    total_kw = sign * pattern.real.sum()
+    if not pattern.any() or (profile.unit in _KW and total_kw <= 0):
+        raise InputError(
+            f": the chosen {name}s have no power to scale (out of service, or p_mw or scaling is 0); "
+            "choose others, or give bus to add one"
+        )
+    return pattern * (_KW[profile.unit] / total_kw if profile.unit in _KW else 1), chosen
+
+
+def _values(
+    profile: ProfileTable, folder: Path, start: datetime, minutes: int, required_minutes: int
+) -> tuple[Floats, list[str]]:
+    raise InputError("profiles from files cannot be read yet")

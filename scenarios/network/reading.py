@@ -1,0 +1,111 @@
+"""Reads the [feeder] table's network, profiles and limits."""
+
+from __future__ import annotations
+
+import difflib
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+
+from scenarios.errors import InputError
+from scenarios.limits import FILE_BYTES
+from scenarios.network.cache import cached_circuit
+from scenarios.network.limits import Limits
+from scenarios.network.network import Network
+from scenarios.network.profiles import read_background
+from scenarios.network.sources import BUILT_IN, SIMBENCH, Source
+from scenarios.schema.feeder import FeederTable
+
+
+def read_network(
+    table: FeederTable, folder: Path, start: datetime, minutes: int, required_minutes: int
+) -> Network:
+    """The feeder with `minutes` of background, of which its profiles must cover `required_minutes`.
+
+    Paths are relative to `folder`. Problems and warnings begin with their key.
+    """
+    source = _source(table, folder)
+    try:
+        circuit = cached_circuit(source)
+    except InputError as error:
+        raise InputError(*(f"{source.where} {problem}" for problem in error.problems)) from error
+
+    problems: list[str] = []
+    try:
+        limits = Limits(circuit, table)
+    except InputError as error:
+        problems += error.problems
+    try:
+        background, profile_warnings = read_background(
+            circuit, table, folder, start, minutes, required_minutes
+        )
+    except InputError as error:
+        problems += error.problems
+    if problems:
+        raise InputError(*problems)
+
+    warnings = [f"{source.where} {note}" for note in circuit.notes]
+    engine = table.engine
+    if engine == "power-grid-model" and circuit.pgm_refusal:
+        engine = "pandapower"
+        warnings.append(
+            f"{source.where} is solved by pandapower, which is much slower than power-grid-model: "
+            f'{circuit.pgm_refusal}. Set feeder.engine = "pandapower" to accept this'
+        )
+    files = [table.file, *(profile.file for profile in table.profiles)]
+    paths = tuple(dict.fromkeys(folder / file for file in files if file is not None))
+    network = Network(source, circuit, background, limits, engine, paths, ())
+    warnings += [*limits.warnings, *profile_warnings, *_background_trouble(network, required_minutes)]
+    return replace(network, warnings=tuple(warnings))
+
+
+def _source(table: FeederTable, folder: Path) -> Source:
+    if table.file is None:
+        name = str(table.network)
+        if name in BUILT_IN or name.startswith(SIMBENCH):
+            return Source(name)
+        nearest = difflib.get_close_matches(name, BUILT_IN, 1, 0.5)
+        hint = f"did you mean {nearest[0]}? Use" if nearest else "use"
+        raise InputError(
+            f"feeder.network: {name!r} is unknown; {hint} feeder.file for a JSON file, simbench:CODE, "
+            f"or one of {', '.join(BUILT_IN)}"
+        )
+    path, where = folder / table.file, f"feeder.file: {table.file}"
+    try:
+        if not path.is_file():
+            raise InputError(f"{where} is not a file; paths are relative to the scenario, in {folder}")
+        if path.stat().st_size > FILE_BYTES:
+            raise InputError(
+                f"{where} is larger than {FILE_BYTES >> 20} MB; save it without profiles or results"
+            )
+        return Source(table.file, path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{where} cannot be read ({error.strerror}); check its path and rights") from None
+
+
+def _background_trouble(network: Network, minutes: int) -> list[str]:
+    """What the background alone breaks, in the minutes when its total is least and greatest."""
+    background, limits = network.background, network.limits
+    states = np.unique(background.states(np.arange(max(minutes, 1))))
+    total_kw = background.factors[states] @ background.patterns_kva.real.sum(axis=1)
+    extremes = np.unique(states[[total_kw.argmin(), total_kw.argmax()]])
+    quantities, _ = limits.measure(network.start_engine().voltages(background.demand_kva(extremes)))
+    warnings = []
+    if np.isnan(quantities).any():
+        warnings.append(
+            "feeder: the power flow diverges under the background alone, and such minutes are recorded "
+            "without values; lower feeder.load_scale, or check the profiles' units"
+        )
+    excess = np.nan_to_num(
+        np.maximum(quantities - limits.upper, limits.lower - quantities) / limits.tolerance
+    )
+    if broken := int((excess > 1).any(axis=0).sum()):
+        case, worst = np.unravel_index(excess.argmax(), excess.shape)
+        warnings.append(
+            f"feeder: the background alone overloads it, breaking {broken} of its limits; the worst is "
+            f"{limits.names[worst]} at {quantities[case, worst]:.4g} {limits.units[worst]}. The band makes these "
+            "no worse than the uncontrolled fleet does; to lift them, change feeder.load_scale or the limits"
+        )
+    return warnings

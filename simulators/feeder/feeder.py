@@ -1,0 +1,116 @@
+"""A network with a fleet on some of its buses."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scenarios.errors import InputError
+from scenarios.network import Network
+from scenarios.network.circuit import Phasors
+from scenarios.study import Floats, Ints
+from simulators.feeder.sensitivity import Linearisation
+
+_BATCH_VALUES = 2**18  # cases x nodes in one call, which bounds the memory
+
+
+@dataclass(frozen=True)
+class FeederState:
+    """One minute's AC flow, in pandapower's order. If it diverged, every value is NaN."""
+
+    converged: bool
+    bus_vm_pu: Floats  # NaN for a bus that is out of service or cut off
+    line_loading_percent: Floats
+    trafo_loading_percent: Floats
+    quantities: Floats  # those with limits, as in Feeder.names
+
+
+class Feeder:
+    """The evaluator's Grid, and the simulation's AC flow. No result depends on an earlier call.
+
+    `fleet_kw` is consumption at unity power factor, with one column for each of `fleet_buses`.
+    """
+
+    def __init__(self, network: Network, fleet_buses: ArrayLike) -> None:
+        self.network = network
+        self.fleet_buses: Ints = np.array(fleet_buses, np.int64, ndmin=1)
+        if problems := [problem for bus in self.fleet_buses if (problem := network.bus_problem(bus))]:
+            raise InputError(*problems)
+        self.names: Sequence[str] = network.limits.names
+        self.lower: Floats = network.limits.lower
+        self.upper: Floats = network.limits.upper
+        self.tolerance: Floats = network.limits.tolerance
+        self.elements: Ints = network.limits.elements  # equal for quantities of the same bus or branch
+        self.buses = len(self.fleet_buses)
+        self._nodes = network.circuit.bus_node[network.bus_columns(self.fleet_buses)]
+        self._share_nodes = len(np.unique(self._nodes)) < self.buses
+        self._engine = network.start_engine()
+        self._linearisation = Linearisation(network.circuit, network.limits, self._nodes)
+
+    def solve(self, minute: int, fleet_kw: Floats) -> FeederState:
+        circuit = self.network.circuit
+        voltage = self._voltages(self._demand_kva(*self._cases([minute], [fleet_kw])))
+        quantities, loading = self.network.limits.measure(voltage)
+        converged = not np.isnan(voltage).any()
+        if not converged:
+            loading[:] = np.nan
+        lines, trafos = len(circuit.line_ids), len(circuit.trafo_ids)
+        return FeederState(
+            converged=converged,
+            bus_vm_pu=np.where(circuit.bus_node >= 0, np.abs(voltage[0])[circuit.bus_node], np.nan),
+            line_loading_percent=loading[0, :lines],
+            trafo_loading_percent=loading[0, lines : lines + trafos],
+            quantities=quantities[0],
+        )
+
+    def flow(self, minutes: Ints, fleet_kw: Floats) -> Floats:
+        """AC flow of cases x buses, as cases x quantities. A case that diverges is a row of NaN."""
+        states, fleet_kw = self._cases(minutes, fleet_kw)
+        seen: dict[tuple[int, bytes], int] = {}
+        keys = zip(states.tolist(), map(np.ndarray.tobytes, fleet_kw), strict=True)
+        first = np.array([seen.setdefault(key, case) for case, key in enumerate(keys)], np.int64)
+        distinct = np.array(list(seen.values()), np.int64)
+        quantities = np.empty((len(states), len(self.names)))
+        batch = max(1, _BATCH_VALUES // self.network.circuit.nodes)
+        for start in range(0, len(distinct), batch):
+            cases = distinct[start : start + batch]
+            voltage = self._voltages(self._demand_kva(states[cases], fleet_kw[cases]))
+            quantities[cases], _ = self.network.limits.measure(voltage)
+        return quantities[first]
+
+    def sensitivity(self, minute: int, fleet_kw: Floats) -> Floats:
+        """Change of each quantity for 1 kW more at each bus, as quantities x buses; NaN if the flow diverges."""
+        demand_kva = self._demand_kva(*self._cases([minute], [fleet_kw]))
+        voltage = self._voltages(demand_kva)[0]
+        if np.isnan(voltage).any():
+            return np.full((len(self.names), self.buses), np.nan)
+        return self._linearisation.at(voltage, demand_kva[0])
+
+    def _cases(self, minutes: ArrayLike, fleet_kw: ArrayLike) -> tuple[Ints, Floats]:
+        minutes, fleet_kw = np.asarray(minutes, np.int64), np.asarray(fleet_kw, float)
+        if fleet_kw.shape != (len(minutes), self.buses):
+            raise ValueError(
+                f"fleet_kw must be cases x buses, {len(minutes)} x {self.buses}, not {fleet_kw.shape}"
+            )
+        return self.network.background.states(minutes), fleet_kw
+
+    def _demand_kva(self, states: Ints, fleet_kw: Floats) -> Phasors:
+        demand_kva = self.network.background.demand_kva(states)
+        if self._share_nodes:
+            np.add.at(demand_kva, (slice(None), self._nodes), fleet_kw)
+        else:
+            demand_kva.real[:, self._nodes] += fleet_kw
+        return demand_kva
+
+    def _voltages(self, demand_kva: Phasors) -> Phasors:
+        # power-grid-model reads NaN as "leave unchanged", which would pass for a result.
+        known = np.isfinite(demand_kva).all(axis=1)
+        if known.all():
+            return self._engine.voltages(demand_kva)
+        voltage = np.full(demand_kva.shape, complex(np.nan, np.nan))
+        if known.any():
+            voltage[known] = self._engine.voltages(demand_kva[known])
+        return voltage

@@ -1,0 +1,91 @@
+"""AC sensitivities: the power flow's Jacobian, solved for one more kilowatt at each of the fleet's buses."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from scenarios.network.circuit import Circuit, Phasors
+from scenarios.network.limits import Limits
+from scenarios.study import Floats, Ints
+
+_DENSE_UNKNOWNS = 150  # up to here a dense solve is quicker, and spares the import of scipy
+_NO_CURRENT_KVA = 1e-3
+
+
+class Linearisation:
+    """The unknowns are the angles of all nodes but slacks, then the relative changes of the free voltages."""
+
+    def __init__(self, circuit: Circuit, limits: Limits, fleet_nodes: Ints) -> None:
+        self._circuit, self._limits, self._fleet_nodes = circuit, limits, fleet_nodes
+        self._free = np.flatnonzero(np.concatenate([~circuit.slack, ~circuit.holds_voltage]))
+        place = np.full(2 * circuit.nodes, -1)
+        place[self._free] = np.arange(len(self._free))
+        diagonal = np.arange(circuit.nodes)
+        rows, columns = np.r_[circuit.admittance_rows, diagonal], np.r_[circuit.admittance_columns, diagonal]
+        shift = circuit.nodes
+        rows = place[np.r_[rows, rows, rows + shift, rows + shift]]
+        columns = place[np.r_[columns, columns + shift, columns, columns + shift]]
+        self._kept = (rows >= 0) & (columns >= 0)
+        self._rows, self._columns = rows[self._kept], columns[self._kept]
+
+    def at(self, voltage: Phasors, demand_kva: Phasors) -> Floats:
+        """Quantities x fleet buses, for each kW, at a solved point."""
+        circuit, limits = self._circuit, self._limits
+        relative = self._relative_changes(voltage, demand_kva + circuit.fixed_kva)
+        change = voltage * relative
+        current, current_change = circuit.currents_kva(voltage), circuit.currents_kva(change)
+
+        voltages = (np.abs(voltage) * relative.real)[:, limits.nodes]
+
+        worse = (np.abs(current) * circuit.percent_per_kva)[:, limits.loaded].argmax(axis=0), limits.loaded
+        now, step = current[worse], current_change[:, worse[0], worse[1]]
+        # An idle branch has no derivative: its loading rises whichever way the power goes.
+        along = (step * now.conj()).real / np.maximum(np.abs(now), _NO_CURRENT_KVA)
+        loadings = (
+            np.where(np.abs(now) > _NO_CURRENT_KVA, along, np.abs(step)) * circuit.percent_per_kva[worse]
+        )
+
+        ends, branches, nodes = limits.flow_ends, limits.flow_branches, limits.flow_nodes
+        power = change[:, nodes] * current[ends, branches].conj()
+        power += voltage[nodes] * current_change[:, ends, branches].conj()
+        return np.ascontiguousarray(
+            np.concatenate([voltages, loadings, power.real * limits.flow_signs], axis=1).T
+        )
+
+    def _relative_changes(self, voltage: Phasors, demand_kva: Phasors) -> Phasors:
+        """dV / V, as fleet buses x nodes."""
+        circuit, nodes, size = self._circuit, self._circuit.nodes, np.abs(voltage)
+        terms = (
+            voltage[circuit.admittance_rows]
+            * (circuit.admittance * voltage[circuit.admittance_columns]).conj()
+        )
+        injected = np.zeros(nodes, complex)
+        np.add.at(injected, circuit.admittance_rows, terms)
+        constant, linear, square = circuit.demand_shares
+        slope = linear * size + 2 * square * size**2
+        demand_slope = demand_kva.real * slope.real + 1j * demand_kva.imag * slope.imag
+        by_angle = 1j * np.concatenate([-terms, injected])
+        by_size = np.concatenate([terms, injected + demand_slope])
+        values = np.concatenate([by_angle.real, by_size.real, by_angle.imag, by_size.imag])[self._kept]
+
+        columns = np.arange(len(self._fleet_nodes))
+        changes = np.zeros((2 * nodes, len(columns)))
+        changes[self._fleet_nodes, columns] = -(constant + linear * size + square * size**2).real[
+            self._fleet_nodes
+        ]
+        solved = self._solve(values, changes[self._free])
+        changes[:] = 0
+        changes[self._free] = solved
+        relative: Phasors = (changes[nodes:] + 1j * changes[:nodes]).T
+        return relative
+
+    def _solve(self, values: Floats, right: Floats) -> Floats:
+        unknowns = len(self._free)
+        if unknowns <= _DENSE_UNKNOWNS:
+            jacobian = np.bincount(self._rows * unknowns + self._columns, values, unknowns**2)
+            return np.asarray(np.linalg.solve(jacobian.reshape(unknowns, unknowns), right), float)
+        from scipy.sparse import csc_array
+        from scipy.sparse.linalg import splu
+
+        matrix = csc_array((values, (self._rows, self._columns)), shape=(unknowns, unknowns))
+        return np.asarray(splu(matrix).solve(right), float)
