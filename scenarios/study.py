@@ -32,7 +32,7 @@ class Devices:
     """What every kind has. Each array has one entry a device, in the scenario's order."""
 
     id: tuple[str, ...]
-    bus: Ints  # pandapower's index; -1 without a feeder
+    bus: Ints  # pandapower's index; -1 where none is given, which needs a scenario without a feeder
     link: Ints  # index into Study.links
     lag_s: Floats
 
@@ -132,6 +132,25 @@ class Signal:
 
 
 @dataclass(frozen=True)
+class FileSummary:
+    """What was understood of a whole file, whichever part of it the run uses."""
+
+    key: str  # the scenario's table that names it
+    path: str
+    text: str
+    totals: dict[str, object]
+
+
+@dataclass(frozen=True)
+class SessionCounts:
+    cars: int = 0  # the last entries of Study.cars
+    later_cars: int = 0  # the last of those: they arrive after the run's end, and count only for forecasts
+    arriving: int = 0  # during the run
+    arriving_kwh: float = 0.0
+    skipped_rows: int = 0
+
+
+@dataclass(frozen=True)
 class Study:
     """Everything a run needs. Series cover duration_min + window_min + FORECAST_TAIL_MIN minutes."""
 
@@ -149,3 +168,6 @@ class Study:
     network: Network | None
     fingerprint: str  # digest of the resolved scenario and of every file it reads
     warnings: tuple[str, ...]
+    # What `cosim check` tells about the input.
+    files: tuple[FileSummary, ...] = ()
+    sessions: SessionCounts = SessionCounts()

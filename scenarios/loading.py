@@ -1,0 +1,122 @@
+"""From a scenario file to a study: read everything, check everything, draw the fleet."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from scenarios.clock import Clock
+from scenarios.files import read_bytes
+from scenarios.findings import Findings
+from scenarios.fleet import Fleet, build_fleet, device_tables
+from scenarios.links import resolve_links
+from scenarios.overrides import Overrides
+from scenarios.rules import check_rules, run_start
+from scenarios.schema import Scenario
+from scenarios.signals import read_signal
+from scenarios.source import file_keys, read_source
+from scenarios.study import FORECAST_TAIL_MIN, Links, Study
+from scenarios.validation import validate
+from scenarios.weather import read_ambient
+
+if TYPE_CHECKING:
+    from scenarios.network import Network
+
+__all__ = ["Overrides", "load_study"]
+
+
+def load_study(source: str | Path, overrides: Overrides = None) -> Study:
+    """Read a TOML file or a bundled scenario. Raises InputError with every problem that it has.
+
+    `overrides` is a mapping {"table.key": value}, or a list of "table.key=value".
+    """
+    text = read_source(source, overrides)
+    findings = Findings(text.label, text.folder, list(text.problems))
+    scenario = validate(text.tables, findings)
+    check_rules(scenario, findings)
+    time = scenario.time
+    start = run_start(scenario, findings)
+    clock = Clock(start, time.duration_min + time.window_min + FORECAST_TAIL_MIN)
+    ambient_c = read_ambient(scenario.weather, time, clock, findings)
+    signal = read_signal(scenario.dispatch, time, start, findings)
+    links, link_of = resolve_links(scenario.communication, device_tables(scenario), clock, findings)
+    network = _read_network(scenario, start, clock.minutes, findings)
+    fleet = build_fleet(scenario, clock, network, link_of, findings)
+    _check_use(fleet, links, findings)
+    findings.raise_problems()
+    return Study(
+        scenario=scenario,
+        name=text.name,
+        start=start,
+        clock_min=clock.of_day_min,
+        ambient_c=ambient_c,
+        tcls=fleet.tcls,
+        batteries=fleet.batteries,
+        cars=fleet.cars,
+        visits=fleet.visits,
+        links=links,
+        signal=signal,
+        network=network,
+        fingerprint=_fingerprint(scenario, findings),
+        warnings=tuple(dict.fromkeys(findings.warnings)),
+        files=tuple(findings.files),
+        sessions=fleet.sessions,
+    )
+
+
+def _read_network(scenario: Scenario, start: datetime, minutes: int, findings: Findings) -> Network | None:
+    if scenario.feeder is None:
+        return None
+    from scenarios.network import read_network
+
+    feeder = scenario.feeder
+    if not findings.sound("time", "start", "timezone", "duration_min"):
+        feeder = feeder.model_copy(update={"profiles": []})
+    with findings.collecting():
+        network = read_network(feeder, findings.folder, start, minutes, scenario.time.duration_min)
+        findings.warnings += network.warnings
+        return network
+    return None
+
+
+def _check_use(fleet: Fleet, links: tuple[Links, ...], findings: Findings) -> None:
+    """What is valid key by key, and still cannot be meant."""
+    kinds = (fleet.tcls, fleet.batteries, fleet.cars)
+    if sum(map(len, kinds)) == fleet.sessions.later_cars:
+        findings.problem(
+            "ev_sessions.0.day",
+            "no session falls in the run, and there is no other device; choose a day of the file: "
+            + "; ".join(file.text for file in findings.files if file.key.startswith("ev_sessions")),
+        )
+    buses = set(np.concatenate([kind.bus for kind in kinds]).tolist())
+    cut = {
+        bus
+        for both in links
+        for link in (both.down, both.up)
+        for out in link.outages
+        for bus in out.buses or ()
+    }
+    if idle := sorted(cut - buses):
+        findings.warn("communication.outages", f"no device is on bus {', '.join(map(str, idle))}")
+
+
+def _fingerprint(scenario: Scenario, findings: Findings) -> str:
+    """The same for the same input, wherever its files lie."""
+    tables = scenario.model_dump(mode="json")
+    # A key that is written out can mean more than its default: it overrides, or gives the run a zone.
+    written = scenario.model_dump(mode="json", exclude_unset=True)
+    overriding = {"time.timezone": "timezone" in written["time"] and bool(scenario.ev_sessions)}
+    for key, table in device_tables(scenario).items():
+        if table.communication is not None:
+            kind, place = key.split(".")
+            tables[kind][int(place)]["communication"] = written[kind][int(place)]["communication"]
+    tables["communication"]["uplink"] = written.get("communication", {}).get("uplink")
+    for key, own in file_keys(tables):
+        with findings.collecting():  # a trace that no link uses need not exist
+            own["file"] = hashlib.sha256(read_bytes(findings.locate(key, own["file"]))).hexdigest()
+    return hashlib.sha256(json.dumps([tables, overriding], sort_keys=True).encode()).hexdigest()

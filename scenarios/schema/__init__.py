@@ -1,0 +1,42 @@
+"""The scenario format: every key with its type, unit, default and meaning."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+from scenarios.schema.communication import CommunicationTable
+from scenarios.schema.devices import BatteryTable, EvTable, SessionsTable, TclTable
+from scenarios.schema.feeder import FeederTable
+from scenarios.schema.run import (
+    DispatchTable,
+    EvaluationTable,
+    ForecastErrorTable,
+    TimeTable,
+    TrackingTable,
+    WeatherTable,
+)
+from scenarios.schema.table import Section, key
+from scenarios.schema.values import Number
+
+__all__ = ["FORMAT", "Scenario"]
+
+FORMAT = 1
+
+
+class Scenario(Section):
+    """A scenario file. Rules that tie keys together are checked by `scenarios.loading.load_study`."""
+
+    format: Annotated[int, Number(FORMAT, FORMAT, whole=True), key("The version of this format.")]
+    seed: Annotated[int, Number(0, 2**63, whole=True), key("Seeds every source of chance.")] = 0
+    time: TimeTable
+    weather: WeatherTable | None = None
+    evaluation: EvaluationTable = EvaluationTable()
+    tracking: TrackingTable = TrackingTable()
+    dispatch: DispatchTable = DispatchTable()
+    communication: CommunicationTable = CommunicationTable()
+    forecast_error: ForecastErrorTable = ForecastErrorTable()
+    feeder: FeederTable | None = None
+    tcl: tuple[TclTable, ...] = ()
+    battery: tuple[BatteryTable, ...] = ()
+    ev: tuple[EvTable, ...] = ()
+    ev_sessions: tuple[SessionsTable, ...] = ()

@@ -1,0 +1,81 @@
+"""The [communication] table."""
+
+from __future__ import annotations
+
+from datetime import datetime
+from typing import Annotated
+
+from scenarios.schema.table import FileForm, Section, key
+from scenarios.schema.values import (
+    BUS,
+    NOT_NEGATIVE,
+    POSITIVE,
+    SHARE,
+    Choice,
+    Flag,
+    Moment,
+    Number,
+    Several,
+    Text,
+)
+
+
+class OutageTable(Section):
+    """A time in which no message gets through. Clock times repeat daily, and may span midnight."""
+
+    start: Annotated[str | datetime, Moment(), key("When it begins.")]
+    end: Annotated[str | datetime, Moment(), key("When it is over.")]
+    bus: Annotated[
+        tuple[int, ...] | None,
+        Several(BUS, always_list=True),
+        key("The buses whose devices are cut off.", unset="all"),
+    ] = None
+
+
+class LinkTable(FileForm):
+    """Overrides for telemetry and acknowledgements. A key that is left out has the setpoints' value."""
+
+    latency_s: Annotated[
+        float, NOT_NEGATIVE, key("A message's delay: the median of a lognormal; added to a trace.", "s")
+    ] = 0.0
+    jitter_s: Annotated[float, NOT_NEGATIVE, key("Uniform spread either way, cut off at no delay.", "s")] = (
+        0.0
+    )
+    loss: Annotated[float, SHARE, key("Long-run share of messages that are lost.")] = 0.0
+    distribution: Annotated[
+        str | None,
+        Choice("constant", "uniform", "lognormal", "trace"),
+        key("The law of the delay.", unset="follows from `jitter_s`, `sigma` or `file`"),
+    ] = None
+    sigma: Annotated[
+        float | None,
+        Number(0, 10),
+        key("Standard deviation of the delay's logarithm.", unset="0.5 for a lognormal"),
+    ] = None
+    file: Annotated[str | None, Text(), key("Measured delays: a ping log or a table.")] = None
+    column: Annotated[str | None, Text(), key("The table's column of delays.", unset="the only one")] = None
+    unit: Annotated[str | None, Choice("s", "ms"), key("That column's unit.", unset="from its name")] = None
+    round_trip: Annotated[
+        bool | None, Flag(), key("Whether the file's delays are halved.", unset="true for a ping log")
+    ] = None
+    burst_min: Annotated[
+        float | None,
+        POSITIVE,
+        key("Mean length of a spell of losses (Gilbert-Elliott).", "min", "independent losses"),
+    ] = None
+    reorder: Annotated[float, SHARE, key("Share of messages that are held back.")] = 0.0
+    reorder_delay_s: Annotated[float, NOT_NEGATIVE, key("How long they are held back.", "s")] = 90.0
+    retries: Annotated[
+        int, Number(0, 100, whole=True), key("How often an unacknowledged message is sent again.")
+    ] = 0
+    retry_after_s: Annotated[float, POSITIVE, key("The wait before each retry.", "s")] = 10.0
+    outages: Annotated[tuple[OutageTable, ...], key("Times without a link.")] = ()
+
+
+class CommunicationTable(LinkTable):
+    """The channel between the aggregator and the devices. Each message is drawn on its own."""
+
+    fallback_after_min: Annotated[
+        float | None, POSITIVE, key("Silence after which a device runs uncontrolled.", "min", "never")
+    ] = None
+    uplink: Annotated[LinkTable | None, key("Overrides for telemetry.")] = None
