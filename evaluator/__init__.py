@@ -1,7 +1,34 @@
 """Compute a window's band and its plan, and judge tracking against it. Works alone, from arrays."""
 
+from typing import TYPE_CHECKING, Any
+
 from evaluator.band import Band, Plan
+from evaluator.errors import Unsupported
 from evaluator.tracking import judge
 from evaluator.window import Grid, Rooms, Settings, Stores, Window
 
-__all__ = ["Band", "Grid", "Plan", "Rooms", "Settings", "Stores", "Window", "judge"]
+if TYPE_CHECKING:
+    from evaluator.evaluation import evaluate, unordered_bound_kw
+
+__all__ = [
+    "Band",
+    "Grid",
+    "Plan",
+    "Rooms",
+    "Settings",
+    "Stores",
+    "Unsupported",
+    "Window",
+    "evaluate",
+    "judge",
+    "unordered_bound_kw",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # The solvers take half a second to import, which reading a result should not pay.
+    if name not in __all__:
+        raise AttributeError(f"module 'evaluator' has no attribute {name!r}")
+    from evaluator import evaluation
+
+    return getattr(evaluation, name)

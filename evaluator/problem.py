@@ -59,7 +59,7 @@ class Fleet:
         return flexible
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class LinearLimit:
     """A feeder limit (9), linearised: weights . (absolute power at each bus) <= bound, in kW."""
 
@@ -86,6 +86,7 @@ class Problem:
     offset_kw: Floats  # for each minute; 0 in firm periods
     reference_kw: Floats  # the feasible commands nearest zero
     reference_plan_kw: Floats  # a trajectory that holds them
+    settled: bool = True  # False while `firm` is only a guess, which only `causal` is given
 
     @property
     def periods(self) -> int:

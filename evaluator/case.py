@@ -1,0 +1,44 @@
+"""A window made ready for a solver: its fleet, and its feeder's limits now and later."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from evaluator.background import Background
+from evaluator.band import Concession
+from evaluator.feeder_limits import FeederLimits, Result, Trial
+from evaluator.fleet import build_fleet
+from evaluator.headroom import Outlook, look_ahead
+from evaluator.inputs import read_inputs
+from evaluator.prepare import unsettled
+from evaluator.problem import LinearLimit
+from evaluator.window import Settings, Window
+
+
+class Case:
+    """`problem` has no feeder rows yet, and guesses that every period is firm; see `evaluator.prepare`."""
+
+    def __init__(self, window: Window, settings: Settings) -> None:
+        inputs = read_inputs(window, settings)
+        background = Background(window.grid, window.start_min, inputs) if window.grid else None
+        self._limited = settings.network
+        self.outlook = look_ahead(background, inputs, window.window_min) if background else Outlook()
+        floors = self.outlook.end_floor_kwh if settings.network else None
+        self.fleet = build_fleet(window, settings, inputs, floors)
+        self.problem = unsettled(window, settings, self.fleet, inputs.allowance_kw_min)
+        self._feeder = background and FeederLimits(
+            background, self.fleet, window.period_min, self.problem.reference_plan_kw
+        )
+
+    @property
+    def concessions(self) -> tuple[Concession, ...]:
+        return self._feeder.concessions if self._feeder else ()
+
+    def within_limits(self, solve: Callable[[tuple[LinearLimit, ...]], Trial[Result]]) -> Result:
+        """Call `solve` with ever better linear limits, until the AC flow confirms its extremes.
+
+        Raise NoBand if it never does. Without a feeder to respect, this is one call with no limits.
+        """
+        if self._feeder and self._limited:
+            return self._feeder.within_limits(solve)
+        return solve(()).result

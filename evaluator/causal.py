@@ -1,0 +1,175 @@
+"""The `causal` method: the widest band between two ordered fleet trajectories."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from evaluator import interior, one_model
+from evaluator.band import Band, Plan
+from evaluator.band_program import BandProgram
+from evaluator.certificate import earnings_bound
+from evaluator.errors import NoBand
+from evaluator.problem import Answer, Problem
+from evaluator.program import Solution
+from evaluator.proof import plan_fault
+from evaluator.steps import Choices, GainLine, build_choices, chord_line, safe_line
+from evaluator.window import Flags, Settings
+
+# Up to these sizes, a gap that the fast engine leaves open is worth a slower second attempt.
+_UNMERGE_UP_TO_STEPS = 40_000
+_BRANCH_UP_TO_STEPS = 150
+_BRANCH_NODES = 100
+
+
+def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
+    """Raise NoBand if no band was proven. A returned plan has been checked against the exact model."""
+    exact = build_choices(problem.fleet, problem.period_min)
+    if settings.engine == "one-model":
+        search = _Search(problem, settings, exact, exact, deadline)
+        search.branch()
+        return search.answer()
+
+    merged = build_choices(problem.fleet, problem.period_min, merge=True) if problem.fleet.rooms else exact
+    search = _Search(problem, settings, merged, exact, deadline)
+    try:
+        search.relax()
+        unmerge = search.merging_loss > settings.gap / 2 and len(exact.steps.start) <= _UNMERGE_UP_TO_STEPS
+    except NoBand:
+        # Rooms that take turns may be unable to hold what free ones can.
+        if not (merged.merged and problem.settled):
+            raise
+        unmerge = True
+    if merged.merged and unmerge:
+        search = _Search(problem, settings, exact, exact, deadline)
+        search.relax()
+    search.fix_signs()
+    small = exact.steps.lossy.any() and len(exact.steps.start) <= _BRANCH_UP_TO_STEPS
+    if search.gap > settings.gap and small and not search.choices.merged:
+        with suppress(NoBand):  # the band so far stands, with its larger gap
+            search.branch(_BRANCH_NODES)
+    return search.answer()
+
+
+class _Search:
+    """Keeps the best proven band, and the least proven bound."""
+
+    def __init__(
+        self, problem: Problem, settings: Settings, choices: Choices, exact: Choices, deadline: float
+    ) -> None:
+        self.problem, self.settings, self.deadline = problem, settings, deadline
+        self.choices, self.exact = choices, exact
+        self.model = BandProgram(problem, settings, choices)
+        self.best: tuple[Solution, Plan] | None = None
+        self.value_kw, self.bound_kw = 0.0, np.inf
+        self.counted: Flags | None = None
+        self.fault = "no plan was found"
+        self.complete = True
+
+    @property
+    def gap(self) -> float:
+        if self.best is None:
+            return 1.0
+        # A bound within the solver's own rounding of the value proves it.
+        return max(0.0, 1 - (self.value_kw + 1e-4) / max(self.bound_kw, 1e-4))
+
+    def relax(self) -> None:
+        """Solve with the chord in place of each store's energy gain. That gives the bound, and the signs."""
+        model, steps = self.model, self.choices.steps
+        self.relaxed, prices = self._interior(chord_line(steps))
+        self.counted = model.counted(model.factors_kw(*model.edges_kw(self.relaxed)))
+        row_prices = model.valid_prices(prices.rows)
+        earnings = earnings_bound(self.exact.steps, steps, model.program.rows, row_prices, prices)
+        self.bound_kw = model.bound_kw(self.relaxed, row_prices, earnings)
+        self.merging_loss = 1 - (model.value_kw(self.relaxed) + 1e-4) / max(self.bound_kw, 1e-4)
+
+    def fix_signs(self) -> None:
+        """Replace the chord by the safe line on the side of zero where each store was last found."""
+        if self._offer(self.relaxed):
+            return
+        steps = self.choices.steps
+        hints = (self.relaxed.high_kw, self.choices.deviation_kw(self.problem.reference_plan_kw))
+        for hint in hints:
+            discharging = steps.lossy & (hint < -1e-3 * (steps.most - steps.least))
+            for _ in range(3):
+                try:
+                    solution, _ = self._interior(safe_line(steps, discharging))
+                except NoBand as error:
+                    self.fault = str(error)
+                    break
+                before = self.value_kw
+                self._offer(solution)
+                wrong = steps.lossy & np.where(discharging, solution.high_kw > 0, solution.high_kw < 0)
+                # Energy that the line counts and the store does not gain, as power over the window.
+                wasted_kw = (wrong * np.abs(solution.high_kw) * steps.span) @ steps.waste[steps.device]
+                little = 4 * self.model.budget * self.value_kw
+                if (
+                    self.gap <= self.settings.gap
+                    or min(wasted_kw / self.problem.fleet.minutes, self.value_kw - before) < little
+                ):
+                    break
+                discharging ^= wrong
+            if self.best is not None:
+                return
+
+    def branch(self, max_nodes: int | None = None) -> None:
+        model = self.model
+        solution, room = one_model.solve(
+            self.choices.steps,
+            model.program,
+            gap=self.settings.gap,
+            deadline=self.deadline,
+            max_nodes=max_nodes,
+        )
+        if max_nodes is None:
+            self.complete = solution.complete
+        if self.counted is None:
+            self.counted = model.counted(model.factors_kw(*model.edges_kw(solution)))
+        terms = model.size if self.settings.objective == "sum" else max(1, int(self.counted.sum()))
+        # The tie-breaks and the logarithm's floor are part of the objective that HiGHS bounds.
+        share = min(50.0, room / terms + 2 * model.budget)
+        self.bound_kw = min(self.bound_kw, model.value_kw(solution, self.counted) * float(np.exp(share)))
+        # A vertex of the model jumps between limits, so a smooth plan that meets the gap stays.
+        if self.gap > self.settings.gap or self.best is None:
+            self._offer(solution)
+
+    def _interior(self, line: GainLine) -> tuple[Solution, interior.Prices]:
+        model, steps = self.model, self.choices.steps
+        solution, prices = interior.solve(
+            steps,
+            line,
+            model.program,
+            model.stiffness(steps),
+            size=model.size,
+            tolerance=model.budget * model.size,
+            deadline=self.deadline,
+        )
+        self.complete &= solution.complete
+        return solution, prices
+
+    def _offer(self, solution: Solution) -> bool:
+        """Keep the solution if it is the best so far. Return whether the exact model accepts it."""
+        fleet = self.problem.fleet
+        low = np.clip(self.choices.power_kw(solution.low_kw), fleet.min_kw, fleet.max_kw)
+        plan = Plan(low, np.clip(self.choices.power_kw(solution.high_kw), low, fleet.max_kw))
+        if fault := plan_fault(self.problem, plan, *self.model.edges_kw(solution)):
+            self.fault = fault
+            return False
+        value_kw = self.model.value_kw(solution, self.counted)
+        if self.best is None or value_kw > self.value_kw:
+            self.best, self.value_kw = (solution, plan), value_kw
+        return True
+
+    def answer(self) -> Answer:
+        if self.best is None:
+            raise NoBand(self.fault)
+        solution, plan = self.best
+        lower, upper = self.model.edges_kw(solution)
+        band = Band(
+            lower_kw=lower, upper_kw=upper, firm=self.problem.firm, method="causal", gap=self.gap, plan=plan
+        )
+        if not self.complete and self.gap > self.settings.gap:
+            band = replace(band, status="time-limit", note="the time limit passed before the gap was closed")
+        return Answer(band, (plan.low_kw, plan.high_kw))

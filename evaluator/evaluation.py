@@ -1,0 +1,138 @@
+"""Evaluate one window: choose the method, respect the feeder, and always end with a safe answer."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads the BLAS that the thread limit must find)
+from threadpoolctl import ThreadpoolController
+
+from evaluator import causal
+from evaluator.band import Band, Plan
+from evaluator.case import Case
+from evaluator.errors import NoBand
+from evaluator.feeder_limits import Trial
+from evaluator.prepare import settle
+from evaluator.problem import Answer, LinearLimit, Problem
+from evaluator.unordered import unordered_bound
+from evaluator.window import Rooms, Settings, Stores, Window
+
+Solver = Callable[[Problem, Settings, float], Answer]
+
+
+def evaluate(window: Window, settings: Settings | None = None) -> Band:
+    """Compute the window's band. The same input gives the same band, unless a time limit cuts in.
+
+    Raises `Unsupported` for bad input. If a solver fails or runs out of time with nothing proven, the band
+    has the status "fallback": no width, no firm period, and a plan that keeps every device's own limits.
+    """
+    settings = settings or Settings()
+    solver = _solver(settings)
+    with _threads().limit(limits=1):
+        began = time.monotonic()
+        deadline = began + (np.inf if settings.time_limit_s is None else settings.time_limit_s)
+        case = Case(window, settings)
+        try:
+            if window.grid and settings.network and not _is_fast(settings):
+                # The fast engine finds the limits that bind, which spares the slow solver most rounds.
+                with suppress(NoBand):
+                    _search(case, causal.solve, replace(settings, method="causal", engine="fast"), deadline)
+            band, _ = _search(case, solver, settings, deadline)
+        except NoBand as error:
+            band = _fallback(case.problem, settings, str(error))
+        return replace(
+            band,
+            seconds=time.monotonic() - began,
+            concessions=case.concessions,
+            overloads_ahead=case.outlook.overloads_ahead,
+        )
+
+
+def unordered_bound_kw(window: Window, settings: Settings | None = None) -> float:
+    """A bound on the objective that no method can beat: the two extreme trajectories, without the ordering.
+
+    It bounds the sum or the geometric mean of the widths, on the feeder as linearised for `causal`.
+    NaN if no band is found.
+    """
+    settings = replace(settings or Settings(), method="causal", engine="fast")
+    with _threads().limit(limits=1):
+        try:
+            _, problem = _search(Case(window, settings), causal.solve, settings, np.inf)
+            return unordered_bound(problem, settings)
+        except NoBand:
+            return np.nan
+
+
+def _is_fast(settings: Settings) -> bool:
+    return settings.method == "causal" and settings.engine == "fast"
+
+
+def _solver(settings: Settings) -> Solver:
+    if settings.method == "nested-ccg":
+        from evaluator.paper import nested_ccg
+
+        return nested_ccg.solve
+    if settings.method == "vertices":
+        from evaluator.paper import vertices
+
+        return vertices.solve
+    return causal.solve
+
+
+def _search(case: Case, solver: Solver, settings: Settings, deadline: float) -> tuple[Band, Problem]:
+    return case.within_limits(partial(_try, case.problem, solver, settings, deadline))
+
+
+def _try(
+    problem: Problem, solver: Solver, settings: Settings, deadline: float, limits: tuple[LinearLimit, ...]
+) -> Trial[tuple[Band, Problem]]:
+    problem, answer = replace(problem, limits=limits), None
+    # Most windows are firm throughout, and with equal weights the reference is not needed either.
+    if _is_fast(settings) and settings.alpha == settings.beta:
+        with suppress(NoBand):
+            answer = solver(problem, settings, deadline)
+    if answer is None:
+        problem = settle(problem, deadline)
+        answer = solver(problem, settings, deadline)
+    return Trial((answer.band, problem), answer.extremes_kw, problem.limits)
+
+
+def _fallback(problem: Problem, settings: Settings, reason: str) -> Band:
+    plan_kw = problem.reference_plan_kw
+    command_kw = np.median(problem.fleet.flexible_kw(plan_kw).reshape(problem.periods, -1), axis=1)
+    return Band(
+        lower_kw=command_kw,
+        upper_kw=command_kw.copy(),
+        firm=np.zeros(problem.periods, bool),
+        method=settings.method,
+        gap=1.0,
+        status="fallback",
+        note=reason,
+        plan=Plan(plan_kw, plan_kw),
+    )
+
+
+@cache
+def _threads() -> ThreadpoolController:
+    """Small dense systems run faster on one thread, and give the same bits on any number of cores.
+
+    The first call also loads or compiles the kernels, which is no part of an evaluation's time.
+    """
+    rooms = Rooms(
+        temperature_c=[20],
+        rated_kw=6,
+        resistance_c_per_kw=2,
+        capacitance_kwh_per_c=2,
+        cop=2.5,
+        setpoint_c=20,
+        comfort_c=1,
+    )
+    stores = Stores(energy_kwh=[1], charge_kw=1, discharge_kw=1, min_kwh=0, max_kwh=2)
+    window = Window(rooms=rooms, stores=stores, ambient_c=5, window_min=2, period_min=2)
+    _search(Case(window, Settings()), causal.solve, Settings(), np.inf)
+    return ThreadpoolController()

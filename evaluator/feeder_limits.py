@@ -1,0 +1,224 @@
+"""Keep a plan within the feeder's limits: linearise at its extremes until the AC flow agrees."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from evaluator.background import Background, distinct, normalised
+from evaluator.band import Concession
+from evaluator.errors import NoBand
+from evaluator.problem import Fleet, LinearLimit
+from evaluator.program import sum_by
+from evaluator.window import Flags, Floats, Ints
+
+Result = TypeVar("Result")
+
+_MAX_ROUNDS = 14
+_MAX_LOOSENINGS = 3
+_PATIENT_ROUNDS = 4  # after these, margins grow until the flow passes
+# Shares of the band's width: a margin that lets Newton's method end, and room worth another round.
+_MARGIN, _TIMID = 1e-3, 3e-3
+
+
+@dataclass(frozen=True)
+class Trial(Generic[Result]):
+    """What a solver made of some linear limits."""
+
+    result: Result
+    extremes_kw: Sequence[Floats]  # minutes x devices: the lower, the upper, then any others; or just one
+    limits: Sequence[LinearLimit]  # those it was given, in order, with any bounds that it had to ease
+
+
+@dataclass(frozen=True)
+class _Row:
+    limit: LinearLimit
+    side: int
+    minutes: Ints
+    column: int = -1  # of Background's values; -1 for a cap that keeps the flow solvable
+    scale: float = 1.0  # of the value, for each kW
+    margin_kw: Floats | float = 0.0
+
+
+class FeederLimits:
+    """The linear limits of one window. They carry over from one call of `within_limits` to the next."""
+
+    def __init__(self, background: Background, fleet: Fleet, period_min: int, safe_plan_kw: Floats) -> None:
+        self._background, self._fleet, self._period_min = background, fleet, period_min
+        self._minutes = np.arange(fleet.minutes)
+        self._limits = background.limits(self._minutes)
+        self._conceded = self._limits > background.ratings
+        self._anchor_kw = self._by_bus(safe_plan_kw)
+        self._least_kw, self._most_kw = self._by_bus(fleet.min_kw), self._by_bus(fleet.max_kw)
+        self._watched: dict[tuple[int, int], float] = {}  # (side, column): extra margin in kW
+        self._caps: dict[tuple[int, int], _Row] = {}
+        self._blind = np.zeros(fleet.minutes, bool)  # minutes whose flow diverges even on the safe plan
+        self._rows: list[_Row] = []
+        self._background_concessions = background.concessions("background", self._conceded, self._limits)
+        self.concessions: tuple[Concession, ...] = self._background_concessions
+
+    def within_limits(self, solve: Callable[[tuple[LinearLimit, ...]], Trial[Result]]) -> Result:
+        """Call `solve` until its extremes pass the AC flow and no limit is needlessly tight.
+
+        Raise NoBand if they never do. Afterwards `concessions` holds the limits that gave way.
+        """
+        passed: list[Result] = []
+        for round_ in range(_MAX_ROUNDS):
+            try:
+                trial = solve(tuple(row.limit for row in self._rows))
+            except NoBand:
+                if passed:
+                    break
+                raise
+            points_kw, values = self._extremes(trial.extremes_kw)
+            spread_kw = float((points_kw[-1] - points_kw[0]).sum(axis=1).mean())
+            width_kw = max(spread_kw, 0.02 * float((self._most_kw - self._least_kw).sum(axis=1).mean()), 0.1)
+            eased, allowed = self._allowed(trial.limits, round_)
+            broken = ~(values <= allowed) & ~self._blind[:, None]
+            if not broken.any():
+                passed.append(trial.result)
+                worst = np.fmax.reduce(values, axis=0)
+                needs = self._background.concessions("needs", eased & (worst > self._strict()), worst)
+                self.concessions = self._background_concessions + needs
+                if len(passed) > _MAX_LOOSENINGS or not self._timid(
+                    trial.limits, points_kw, values, width_kw
+                ):
+                    break
+            # Limits that all give way together must all be rows, to be eased.
+            self._linearise(points_kw, values, allowed, width_kw, 2.0 if eased.any() else 0.95, round_)
+        if not passed:
+            raise NoBand("the AC power flow did not confirm any band")
+        return passed[-1]
+
+    def _by_bus(self, power_kw: Floats) -> Floats:
+        return sum_by(power_kw, self._fleet.bus, self._background.grid.buses)
+
+    def _strict(self) -> Floats:
+        return self._limits + 1e-3 * self._background.tolerance
+
+    def _extremes(self, extremes_kw: Sequence[Floats]) -> tuple[Floats, Floats]:
+        """Bus powers and values, as sides x minutes. A further trajectory stands in where it is worse."""
+        points = np.array([self._by_bus(power) for power in extremes_kw])
+        flat = self._background.values(
+            np.tile(self._minutes, len(points)), points.reshape(-1, points.shape[2])
+        )
+        values = flat.reshape(*points.shape[:2], -1)
+        for other in range(2, len(points)):
+            sides = np.abs((points[:2] - points[other]).sum(axis=2)).argmin(axis=0)
+            excess, own = self._excess(values[other]), self._excess(values[sides, self._minutes])
+            worse = excess > np.maximum(own, 0)
+            points[sides[worse], worse], values[sides[worse], worse] = (
+                points[other, worse],
+                values[other, worse],
+            )
+        return points[:2], values[:2]
+
+    def _excess(self, values: Floats, minutes: Ints | slice = slice(None)) -> Floats:
+        """The worst excess in each minute, in tolerances; inf where the flow diverged."""
+        excess = ((values - self._limits[minutes]) / self._background.tolerance).max(axis=1, initial=-np.inf)
+        return np.where(np.isnan(excess), np.inf, excess)
+
+    def _allowed(self, used: Sequence[LinearLimit], round_: int) -> tuple[Flags, Floats]:
+        tolerance = self._background.tolerance
+        # The uncontrolled fleet lies exactly on a conceded limit, so no margin can be kept from it.
+        allowed = self._strict() + self._conceded * tolerance * (0.02 if round_ < _PATIENT_ROUNDS else 0.5)
+        eased = np.zeros(allowed.shape, bool)
+        for row, limit in zip(self._rows, used, strict=True):
+            extra_kw = limit.bound_kw - row.limit.bound_kw
+            if row.column >= 0 and (extra_kw > 0).any():
+                cells = row.minutes[extra_kw > 0], row.column
+                extra = (np.maximum(extra_kw - row.margin_kw, 0) * row.scale)[extra_kw > 0]
+                slack = 0.5 * tolerance[row.column] + 0.01 * extra
+                allowed[cells] = np.maximum(allowed[cells], self._limits[cells] + extra + slack)
+                eased[cells] = True
+        return eased, allowed
+
+    def _timid(self, used: Sequence[LinearLimit], points_kw: Floats, values: Floats, width_kw: float) -> bool:
+        """Whether a linear limit binds although the AC flow leaves room."""
+        for row, limit in zip(self._rows, used, strict=True):
+            if row.column < 0:
+                continue
+            linear_kw = limit.bound_kw - points_kw[row.side, row.minutes] @ limit.weights
+            true_kw = (
+                self._limits[row.minutes, row.column] - values[row.side, row.minutes, row.column]
+            ) / row.scale
+            tight = (linear_kw < _TIMID * width_kw) & np.isfinite(true_kw)
+            if tight.any() and (true_kw - linear_kw - row.margin_kw)[tight].mean() > _TIMID * width_kw:
+                return True
+        return False
+
+    def _linearise(
+        self, points_kw: Floats, values: Floats, allowed: Floats, width_kw: float, alike: float, round_: int
+    ) -> None:
+        self._rows = []
+        for side in range(len(points_kw)):
+            high = side == len(points_kw) - 1
+            point_kw, value = self._solvable(side, high, points_kw[side], values[side])
+            over = np.where(self._blind[:, None] | ~(value > allowed), 0.0, value - self._limits)
+            if not over.any() and not any(key[0] == side for key in self._watched):
+                continue
+            excess = np.where(self._blind, -np.inf, self._excess(value))
+            periods = []
+            for minutes in self._minutes.reshape(-1, self._period_min):
+                if self._blind[minutes].all():
+                    continue
+                worst = minutes[excess[minutes].argmax()]
+                periods.append((minutes, *normalised(self._background.slopes(worst, point_kw[worst]))))
+                _, weights, scale = periods[-1]
+                columns = np.flatnonzero(over[minutes].any(axis=0))
+                over_kw = over[minutes][:, columns].max(axis=0) / scale[columns]
+                for index in distinct(weights[columns], over_kw, alike if round_ < 2 else max(alike, 0.999)):
+                    key = side, int(columns[index])
+                    stubborn = key in self._watched and round_ >= _PATIENT_ROUNDS and alike < 1
+                    self._watched[key] = self._watched.get(key, 0.0) + stubborn * min(
+                        over_kw[index], width_kw
+                    )
+            for (key_side, column), extra_kw in self._watched.items():
+                for minutes, weights, scale in periods if key_side == side else ():
+                    margin_kw = min(
+                        0.3 * self._background.tolerance[column] / scale[column], _MARGIN * width_kw
+                    )
+                    margins_kw = margin_kw * ~self._conceded[minutes, column] + extra_kw
+                    room_kw = (self._limits[minutes, column] - value[minutes, column]) / scale[
+                        column
+                    ] - margins_kw
+                    w = weights[column]
+                    highest_kw = np.maximum(self._least_kw[minutes] * w, self._most_kw[minutes] * w).sum(
+                        axis=1
+                    )
+                    bound_kw = np.fmin(point_kw[minutes] @ w + room_kw, highest_kw + width_kw)
+                    if (bound_kw < highest_kw).any():
+                        limit = LinearLimit(w, int(minutes[0]), bound_kw, high)
+                        self._rows.append(_Row(limit, side, minutes, column, scale[column], margins_kw))
+        self._rows += self._caps.values()
+
+    def _solvable(self, side: int, high: bool, point_kw: Floats, value: Floats) -> tuple[Floats, Floats]:
+        """Move the minutes whose flow diverged back toward the safe plan, to just past the first limit.
+
+        Where the flow diverges before any limit is met, cap the fleet's total instead.
+        """
+        minutes = np.flatnonzero(np.isnan(value).any(axis=1) & ~self._blind)
+        if not len(minutes):
+            return point_kw, value
+        point_kw, value = point_kw.copy(), value.copy()
+        near, far = self._anchor_kw[minutes], point_kw[minutes]
+        near_value, far_value = self._background.values(minutes, near), value[minutes]
+        self._blind[minutes] = np.isnan(near_value).any(axis=1)
+        start = np.maximum(self._excess(near_value, minutes), 0)
+        for _ in range(8):
+            middle = (near + far) / 2
+            middle_value = self._background.values(minutes, middle)
+            good = (self._excess(middle_value, minutes) <= start) & ~self._blind[minutes]
+            near[good], near_value[good] = middle[good], middle_value[good]
+            far[~good], far_value[~good] = middle[~good], middle_value[~good]
+        capped = np.isnan(far_value).any(axis=1) | self._blind[minutes]
+        for minute, total_kw in zip(minutes[capped], near[capped].sum(axis=1), strict=True):
+            sign = 1.0 if high else -1.0
+            limit = LinearLimit(np.full(near.shape[1], sign), int(minute), np.array([sign * total_kw]), high)
+            self._caps[side, int(minute)] = _Row(limit, side, np.array([minute]))
+        point_kw[minutes] = np.where(capped[:, None], near, far)
+        value[minutes] = np.where(capped[:, None], near_value, far_value)
+        return point_kw, value

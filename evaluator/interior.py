@@ -1,0 +1,189 @@
+"""A primal-dual interior-point method that uses the fleet's structure.
+
+Devices meet only in the program's rows, so each iteration costs a pass over the steps and one dense
+factorisation the size of the rows. No library solver knows that structure; `one_model` is the reference.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from evaluator import riccati
+from evaluator.errors import NoBand
+from evaluator.program import Program, Solution
+from evaluator.steps import GainLine, Steps
+from evaluator.window import Floats
+
+_MAX_ITERATIONS = 150
+_FEASIBLE_KW = 1e-6
+DEBUG = bool(os.environ.get("IPM"))
+COUNT = [0, 0]
+
+
+@dataclass(frozen=True)
+class Prices:
+    """The multipliers, from which `evaluator.certificate` proves a bound."""
+
+    rows: Floats
+    floor: Floats  # for each step
+    ceiling: Floats
+
+
+def solve(
+    steps: Steps,
+    line: GainLine,
+    program: Program,
+    stiffness: Floats,
+    *,
+    size: float,
+    tolerance: float,
+    deadline: float,
+) -> tuple[Solution, Prices]:
+    """Solve until feasible and within `tolerance` of the optimum; `size` is the objective's magnitude."""
+    search = _Search(steps, line, program, stiffness, size)
+    COUNT[0] += 1
+    for _ in range(_MAX_ITERATIONS):
+        if search.feasible and search.gap <= tolerance and search.dual_error <= 1e-3:
+            if search.z[program.elastic].max(initial=0) <= _FEASIBLE_KW:
+                return search.result(True)
+            # An elastic column shrinks with the gap, unless it is needed.
+            if search.z[program.elastic] @ program.cost[program.elastic] > 10 * search.gap:
+                raise NoBand("no plan holds a constant power within every limit")
+            tolerance = search.gap / 3
+        if time.monotonic() > deadline:
+            if search.feasible:
+                return search.result(False)
+            raise NoBand("the time limit passed before any band was proven")
+        search.iterate(tolerance)
+        COUNT[1] += 1
+        if not np.isfinite(search.gap):
+            break
+    raise NoBand("the interior-point method did not converge")
+
+
+class _Search:
+    def __init__(
+        self, steps: Steps, line: GainLine, program: Program, stiffness: Floats, size: float
+    ) -> None:
+        self.steps, self.line, self.program = steps, line, program
+        self.devices = riccati.new_iterate(stiffness)
+        self.column = np.repeat(np.arange(len(program.cost)), np.diff(program.columns.first))
+        self.plain = program.log_weight == 0
+        mu = 5 * size / (5 * len(stiffness) + len(program.cost))
+        self.count = riccati.start(steps, line, self.devices, mu) + int(self.plain.sum())
+        self.z = np.minimum(program.size, mu / np.maximum(program.cost, 1e-300))
+        self.dual = (mu + program.log_weight) / self.z
+        self.prices = np.zeros(len(program.rhs))
+        self.dual_error = 1.0
+        self._advance(0.0, 0.0)
+
+    def result(self, complete: bool) -> tuple[Solution, Prices]:
+        control, dual = self.devices.control, self.devices.dual
+        return (
+            Solution(control[:, 0].copy(), control[:, 1].copy(), self.z, complete),
+            Prices(self.prices, dual[:, riccati.FLOOR].copy(), dual[:, riccati.CEILING].copy()),
+        )
+
+    def iterate(self, tolerance: float) -> None:
+        """One predictor-corrector step."""
+        program = self.program
+        riccati.factorise(self.steps, self.line, self.devices)
+        self.freedom = 1 / (program.quadratic + self.dual / self.z)
+        self.cholesky = _cholesky(
+            riccati.schur(self.steps, program.rows, self.devices, program.columns, self.freedom)
+        )
+        self.pull = self._transposed(self.prices) - program.cost - program.quadratic * self.z
+
+        self.z_move = self.dual_move = np.zeros(len(self.z))
+        primal, dual, gap = self._direction(0.0, 0.0)
+        target = (
+            max(min(1.0, gap / self.gap) ** 2 * self.gap, min(0.3 * self.gap, 0.3 * tolerance)) / self.count
+        )
+        # After a short predictor step its second-order term is more noise than help.
+        primal, dual, _ = self._direction(target, min(1.0, 2 * min(primal, dual) ** 0.5))
+
+        self.z = self.z + primal * self.z_move
+        self.dual = self.dual + dual * self.dual_move
+        self.prices = self.prices + dual * self.price_move
+        self.dual_error *= 1 - dual
+        self._advance(primal, dual)
+        if DEBUG:
+            print(
+                f"{primal:.3f} {dual:.3f} gap {self.gap:.2e} rows {abs(self.missing).max():.1e} dev {self.violation:.1e} el {self.z[program.elastic].max(initial=0):.1e} price {abs(self.prices).max():.1e}"
+            )
+
+    def _advance(self, primal: float, dual: float) -> None:
+        program = self.program
+        sums, violation, product = riccati.advance(
+            self.steps, self.line, program.rows, self.devices, primal, dual
+        )
+        self.missing = program.rhs - sums - self._times(self.z)
+        self.gap = product + float(self.z[self.plain] @ self.dual[self.plain])
+        self.violation = violation
+        self.feasible = max(violation, np.abs(self.missing).max()) <= _FEASIBLE_KW
+
+    def _direction(self, target: float, correction: float) -> tuple[float, float, float]:
+        """Find the Newton direction. Return its primal and dual lengths, and the gap that they lead to."""
+        steps, rows, devices = self.steps, self.program.rows, self.devices
+        riccati.aim(steps, devices, target, correction)
+        push = (
+            self.program.log_weight + target - correction * self.plain * self.z_move * self.dual_move
+        ) / self.z
+        self.z_move = self.freedom * (self.pull + push)
+        self.price_move = np.zeros(len(self.prices))
+        missing = (
+            self.missing - riccati.respond(steps, rows, devices, self.prices, True) - self._times(self.z_move)
+        )
+        # Later rounds are iterative refinement, needed only where the system is badly conditioned.
+        enough = max(0.1 * _FEASIBLE_KW, 1e-3 * np.abs(self.missing).max())
+        for _ in range(4 if correction else 1):
+            change = dpotrs(self.cholesky, missing)[0]
+            z_change = self.freedom * self._transposed(change)
+            self.price_move += change
+            self.z_move += z_change
+            missing -= riccati.respond(steps, rows, devices, change, False) + self._times(z_change)
+            if np.abs(missing).max() <= enough:
+                break
+        self.dual_move = push - self.dual - self.dual / self.z * self.z_move
+
+        primal, dual, by_primal, by_dual, by_both = riccati.complete(steps, devices)
+        reach = 0.98 if correction else 1.0
+        primal = reach / max(reach, primal, (-self.z_move / self.z).max())
+        dual = reach / max(reach, dual, (-self.dual_move / self.dual).max())
+        own = ((self.z + primal * self.z_move) * (self.dual + dual * self.dual_move) - self.z * self.dual)[
+            self.plain
+        ]
+        return (
+            primal,
+            dual,
+            self.gap + primal * by_primal + dual * by_dual + primal * dual * by_both + own.sum(),
+        )
+
+    def _times(self, z: Floats) -> Floats:
+        columns = self.program.columns
+        return np.bincount(columns.row, columns.value * z[self.column], len(self.prices)).astype(
+            float, copy=False
+        )
+
+    def _transposed(self, prices: Floats) -> Floats:
+        columns = self.program.columns
+        return np.bincount(self.column, columns.value * prices[columns.row], len(self.z)).astype(
+            float, copy=False
+        )
+
+
+def _cholesky(lower: Floats) -> Floats:
+    """Factorise, adding to the diagonal as little as rounding demands; refinement makes up for it."""
+    diagonal = np.abs(lower.diagonal()).copy()
+    for shift in (1e-15, 1e-13, 1e-11, 1e-9, 1e-7, 1e-4):
+        np.fill_diagonal(lower, diagonal * (1 + shift))
+        factor: Floats
+        factor, failed = dpotrf(lower.T, clean=False)
+        if not failed:
+            return factor
+    raise NoBand("the interior-point method met a singular system")

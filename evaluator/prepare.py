@@ -1,0 +1,131 @@
+"""Settle what must give way before a band is sought: feeder limits first, then constant power."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from evaluator import interior
+from evaluator.band_program import smoothing
+from evaluator.fleet import build_fleet, safe_plan_kw
+from evaluator.inputs import read_inputs
+from evaluator.problem import Fleet, LinearLimit, Problem
+from evaluator.program import LOW, Builder
+from evaluator.steps import Choices, build_choices, safe_line
+from evaluator.window import Floats, Settings, Window
+
+_FIRM_KW = 1e-6
+# Costs for each kW: of overload and of deviation in a minute, and of a command's distance from zero.
+_OVERLOAD, _DEVIATION, _DISTANCE = 300.0, 1.0, 1e-3
+
+
+def prepare(window: Window, settings: Settings) -> Problem:
+    """The settled problem of a window, without its feeder."""
+    return settle(unsettled(window, settings, build_fleet(window, settings)), np.inf)
+
+
+def unsettled(
+    window: Window, settings: Settings, fleet: Fleet, allowance_kw_min: Floats | None = None
+) -> Problem:
+    """The problem on the guess that every period is firm, which spares a solve where it is true."""
+    periods = window.window_min // window.period_min
+    if allowance_kw_min is None:
+        allowance_kw_min = read_inputs(window, settings).allowance_kw_min
+    return Problem(
+        fleet=fleet,
+        period_min=window.period_min,
+        settling_min=settings.settling_min,
+        allowance_kw_min=allowance_kw_min,
+        limits=(),
+        firm=np.ones(periods, bool),
+        offset_kw=np.zeros(window.window_min),
+        reference_kw=np.zeros(periods),
+        reference_plan_kw=safe_plan_kw(fleet),
+        settled=False,
+    )
+
+
+def settle(problem: Problem, deadline: float) -> Problem:
+    """Find one trajectory with the least overload, then the least deviation, then commands nearest zero."""
+    choices = build_choices(problem.fleet, problem.period_min, merge=True)
+    # Where only one of two periods can be firm, it is the earlier: the later one may be evaluated again.
+    weights = np.linspace(1, 0.9, problem.periods)
+    best = _nearest(problem, choices, weights, deadline)
+    if choices.merged and not (best.firm.all() and best.limits is problem.limits):
+        choices = build_choices(problem.fleet, problem.period_min)
+        best = _nearest(problem, choices, weights, deadline)
+    if (~best.firm).sum() > 1:
+        # The least total may spoil several periods a little; try to save those that are nearly firm.
+        deviation = np.abs(best.offset_kw).reshape(problem.periods, -1).sum(axis=1)
+        weights *= np.maximum(deviation[~best.firm].min() / np.maximum(deviation, _FIRM_KW), 0.02).clip(max=1)
+        other = _nearest(
+            replace(problem, reference_plan_kw=best.reference_plan_kw), choices, weights, deadline
+        )
+        if other.firm.sum() > best.firm.sum():
+            return other
+    return best
+
+
+def _nearest(problem: Problem, choices: Choices, weights: Floats, deadline: float) -> Problem:
+    fleet, steps, period_min = problem.fleet, choices.steps, problem.period_min
+    scale_kw = max(float((np.abs(fleet.max_kw) + np.abs(fleet.min_kw)).sum(axis=1).max()), 1e-2)
+    builder = Builder(choices.reference_kw, fleet.bus, problem.limits)
+    # Only the lower trajectory is in the rows; the upper one is its witness against the ceilings.
+    balance = builder.balance_rows(LOW, -fleet.flexible_kw(choices.reference_kw))
+    limits = builder.limit_rows(scale_kw, LOW)
+    # The quadratic spreads an overload that cannot be avoided.
+    overload = builder.columns(len(limits), scale_kw, _OVERLOAD, 0.1 * _OVERLOAD / scale_kw)
+    builder.enter(limits, overload, -1)
+    commands, deviations = [], []
+    for sign in (1, -1):
+        commands.append(builder.columns(problem.periods, 0.1 * scale_kw, _DISTANCE, _DISTANCE / scale_kw))
+        builder.enter(balance, np.repeat(commands[-1], period_min), -sign)
+        deviations.append(
+            builder.columns(fleet.minutes, scale_kw, _DEVIATION * np.repeat(weights, period_min))
+        )
+        builder.enter(balance, deviations[-1], -sign)
+    builder.allowance(balance, problem.allowance_kw_min, problem.settling_min)
+    program = builder.finish()
+
+    discharging = steps.lossy & (choices.deviation_kw(problem.reference_plan_kw) < 0)
+    for _ in range(4):
+        solution, _ = interior.solve(
+            steps,
+            safe_line(steps, discharging),
+            program,
+            smoothing(steps, 1e-3 * _DISTANCE * scale_kw),
+            size=scale_kw,
+            tolerance=1e-9 * (len(steps.start) + fleet.minutes),
+            deadline=deadline,
+        )
+        command_kw, deviation_kw = (solution.z[up] - solution.z[down] for up, down in (commands, deviations))
+        firm = np.abs(deviation_kw).reshape(problem.periods, -1).max(axis=1) <= _FIRM_KW
+        overload_kw = np.where(solution.z[overload] > _FIRM_KW, solution.z[overload] + 1e-5, 0.0)
+        wrong = steps.lossy & np.where(discharging, solution.high_kw > _FIRM_KW, solution.high_kw < -_FIRM_KW)
+        if not wrong.any() or (firm.all() and not overload_kw.any()):
+            break
+        discharging ^= wrong
+
+    plan_kw = np.clip(choices.power_kw(solution.low_kw), fleet.min_kw, fleet.max_kw)
+    command_kw = np.where(np.abs(command_kw) < _FIRM_KW / 10, 0.0, command_kw)
+    offset_kw = fleet.flexible_kw(plan_kw) - np.repeat(command_kw, period_min)
+    return replace(
+        problem,
+        allowance_kw_min=problem.allowance_kw_min * firm,
+        limits=_eased(problem.limits, overload_kw),
+        firm=firm,
+        offset_kw=np.where(np.repeat(firm, period_min), 0.0, offset_kw),
+        reference_kw=command_kw,
+        reference_plan_kw=plan_kw,
+        settled=True,
+    )
+
+
+def _eased(limits: tuple[LinearLimit, ...], overload_kw: Floats) -> tuple[LinearLimit, ...]:
+    if not overload_kw.any():
+        return limits
+    parts = np.split(overload_kw, np.cumsum([len(limit.bound_kw) for limit in limits])[:-1])
+    return tuple(
+        replace(limit, bound_kw=limit.bound_kw + part) for limit, part in zip(limits, parts, strict=True)
+    )

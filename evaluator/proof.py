@@ -1,0 +1,27 @@
+"""Check a plan against the exact device model, whatever solver it came from."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from evaluator.band import Plan
+from evaluator.problem import Problem
+from evaluator.window import Floats
+
+_TOLERANCE_KW = 1e-5
+
+
+def plan_fault(problem: Problem, plan: Plan, lower_kw: Floats, upper_kw: Floats) -> str:
+    """Say why an ordered plan within the power limits does not prove the band; "" if it does."""
+    fleet = problem.fleet
+    beyond = np.maximum(fleet.floor - fleet.states(plan.low_kw), fleet.states(plan.high_kw) - fleet.ceiling)
+    # As the power that a device would refuse in order to protect itself.
+    if not (beyond / fleet.gain).max(initial=0) <= _TOLERANCE_KW:
+        return "the solver's plan breaks a device's limit"
+    for power_kw, edge_kw in ((plan.low_kw, lower_kw), (plan.high_kw, upper_kw)):
+        held = (fleet.flexible_kw(power_kw) - problem.offset_kw).reshape(problem.periods, -1)
+        excess = np.maximum(np.abs(held - edge_kw[:, None]) - _TOLERANCE_KW * (1 + 1e-4 * fleet.size), 0)
+        early, late = excess[:, : problem.settling_min], excess[:, problem.settling_min :]
+        if late.any() or not (early.sum(axis=1) <= problem.allowance_kw_min).all():
+            return "the solver's plan does not hold the band's edges"
+    return ""

@@ -1,0 +1,346 @@
+"""The devices' part of an interior-point iteration, in time linear in the number of steps.
+
+Each device's Newton system is a small optimal-control problem with the states (x, y) and the controls
+(low, high, discharge) of `evaluator.steps`, so a Riccati recursion solves it. Determinants are carried as
+sums of positive terms, since the barrier's weights span many orders of magnitude.
+
+A step's inequalities, in the order of the columns of `slack` and `dual`:
+low - least, most - high, high - low, x - floor, ceiling - y, and for a lossy store also discharge and
+discharge + low.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evaluator.compiled import kernel
+from evaluator.program import Columns, Rows
+from evaluator.steps import GainLine, Steps
+from evaluator.window import Floats
+
+FLOOR, CEILING = 3, 4
+
+
+class Iterate(NamedTuple):
+    """One row for each step."""
+
+    control: Floats  # low, high, discharge
+    slack: Floats
+    dual: Floats
+    residual: Floats  # inequality minus slack
+    move: Floats  # the direction of low, high, discharge, x, y
+    slack_move: Floats
+    dual_move: Floats
+    factors: Floats
+    stiffness: Floats  # weight of the quadratic that keeps plans smooth
+
+
+def new_iterate(stiffness: Floats) -> Iterate:
+    return Iterate(*(np.zeros((len(stiffness), width)) for width in (3, 7, 7, 7, 5, 7, 7, 14)), stiffness)
+
+
+@kernel
+def start(steps: Steps, line: GainLine, it: Iterate, mu: float) -> int:
+    """Start centred, with little regard for feasibility. Return the number of inequalities."""
+    count = 0
+    for n in range(len(steps.waste)):
+        x = y = 0.0
+        for t in range(steps.first[n], steps.first[n + 1]):
+            width = steps.most[t] - steps.least[t]
+            centre = min(max(0.0, steps.least[t] + 0.15 * width), steps.most[t] - 0.15 * width)
+            it.control[t, 0], it.control[t, 1] = centre - 0.05 * width, centre + 0.05 * width
+            it.control[t, 2] = max(-it.control[t, 0], 0.0) + 0.1 * width
+            it.slack[t, :] = 0.0
+            x, y = _residuals(steps, line, it, n, t, x, y)
+            for j in range(7 if steps.waste[n] > 0 else 5):
+                least = width * (4.0 if j in (FLOOR, CEILING) else 0.25)
+                it.slack[t, j] = max(abs(it.residual[t, j]), least)
+                it.dual[t, j] = mu * (steps.stop[t] - steps.start[t]) ** 0.0 / it.slack[t, j]
+                count += 1
+    return count
+
+
+@kernel
+def _residuals(
+    steps: Steps, line: GainLine, it: Iterate, n: int, t: int, x: float, y: float
+) -> tuple[float, float]:
+    low, high, discharge = it.control[t, 0], it.control[t, 1], it.control[t, 2]
+    x = steps.decay[t] * x + steps.span[t] * (low - steps.waste[n] * discharge)
+    y = steps.decay[t] * y + steps.span[t] * (line.slope[t] * high + line.intercept[t])
+    it.residual[t, 0] = low - steps.least[t] - it.slack[t, 0]
+    it.residual[t, 1] = steps.most[t] - high - it.slack[t, 1]
+    it.residual[t, 2] = high - low - it.slack[t, 2]
+    it.residual[t, 3] = x - steps.floor[t] - it.slack[t, 3]
+    it.residual[t, 4] = steps.ceiling[t] - y - it.slack[t, 4]
+    if steps.waste[n] > 0:
+        it.residual[t, 5] = discharge - it.slack[t, 5]
+        it.residual[t, 6] = discharge + low - it.slack[t, 6]
+    return x, y
+
+
+@kernel
+def advance(
+    steps: Steps, line: GainLine, rows: Rows, it: Iterate, primal: float, dual: float
+) -> tuple[Floats, float, float]:
+    """Move by these step lengths. Return the rows' sums, the worst violation and the complementarity."""
+    power = np.zeros((len(rows.weights), 2 * rows.minutes))
+    violation = product = 0.0
+    for n in range(len(steps.waste)):
+        x = y = 0.0
+        sums = power[rows.group[n]]
+        used = 7 if steps.waste[n] > 0 else 5
+        for t in range(steps.first[n], steps.first[n + 1]):
+            for j in range(3):
+                it.control[t, j] += primal * it.move[t, j]
+            for j in range(used):
+                it.slack[t, j] += primal * it.slack_move[t, j]
+                it.dual[t, j] += dual * it.dual_move[t, j]
+                product += it.slack[t, j] * it.dual[t, j]
+            x, y = _residuals(steps, line, it, n, t, x, y)
+            for j in range(used):
+                violation = max(violation, -it.residual[t, j] - it.slack[t, j])
+            for k in range(steps.start[t], steps.stop[t]):
+                sums[2 * k] += it.control[t, 0]
+                sums[2 * k + 1] += it.control[t, 1]
+    return _row_sums(rows, power), violation, product
+
+
+@kernel
+def factorise(steps: Steps, line: GainLine, it: Iterate) -> None:
+    """The backward Riccati pass. C is the inverse Hessian of the controls, B their effect on the state,
+    Q = B C B', P the cost to go, F = (I + Q P)^-1, and the P that is kept is P F."""
+    for n in range(len(steps.waste)):
+        pxx = pxy = pyy = det_p = 0.0
+        decay2 = 0.0
+        for t in range(steps.first[n + 1] - 1, steps.first[n] - 1, -1):
+            own_low = it.stiffness[t] + it.dual[t, 0] / it.slack[t, 0]
+            own_high = it.stiffness[t] + it.dual[t, 1] / it.slack[t, 1]
+            tie = it.dual[t, 2] / it.slack[t, 2]
+            floor, ceiling = it.dual[t, 3] / it.slack[t, 3], it.dual[t, 4] / it.slack[t, 4]
+            share = spread = 0.0
+            if steps.waste[n] > 0:
+                # Eliminate discharge = -share * low + a free part whose inverse Hessian is `spread`.
+                idle, active = it.dual[t, 5] / it.slack[t, 5], it.dual[t, 6] / it.slack[t, 6]
+                spread = 1 / (idle + active)
+                share = active * spread
+                own_low += idle * share
+            det_c = 1 / (own_low * own_high + tie * (own_low + own_high))
+            cll, clh, chh = (own_high + tie) * det_c, tie * det_c, (own_low + tie) * det_c
+            bl, bh = steps.span[t] * (1 + steps.waste[n] * share), steps.span[t] * line.slope[t]
+            noise = (steps.span[t] * steps.waste[n]) ** 2 * spread
+            qxx, qxy, qyy = bl * bl * cll + noise, bl * bh * clh, bh * bh * chh
+            det_q = (bl * bh) ** 2 * det_c + noise * qyy
+
+            det_p = floor * ceiling + decay2 * (floor * pyy + ceiling * pxx + decay2 * det_p)
+            pxx, pxy, pyy = floor + decay2 * pxx, decay2 * pxy, ceiling + decay2 * pyy
+            xx, yy = qxx * pxx + qxy * pxy, qxy * pxy + qyy * pyy
+            scale = 1 / (1 + max(xx + yy, 0.0) + det_q * det_p)
+            f = it.factors[t]
+            f[0], f[1], f[2], f[3], f[4], f[5], f[6] = cll, clh, chh, bl, bh, share, spread
+            f[7], f[8] = (1 + yy) * scale, -(qxx * pxy + qxy * pyy) * scale
+            f[9], f[10] = -(qxy * pxx + qyy * pxy) * scale, (1 + xx) * scale
+            pxx, pxy, pyy = (
+                (pxx + det_p * qyy) * scale,
+                (pxy - det_p * qxy) * scale,
+                (pyy + det_p * qxx) * scale,
+            )
+            det_p *= scale
+            f[11], f[12], f[13] = pxx, pxy, pyy
+            decay2 = steps.decay[t] ** 2
+
+
+@kernel
+def schur(steps: Steps, rows: Rows, it: Iterate, columns: Columns, freedom: Floats) -> Floats:
+    """The lower triangle of A H^-1 A': how the rows' sums answer to the rows' prices."""
+    slots = 2 * rows.minutes
+    result = np.zeros((len(rows.slot), len(rows.slot)))
+    response = np.zeros((slots, slots))
+    scratch = np.zeros((4, slots))
+    for index, n in enumerate(rows.order):
+        _add_response(steps, it, n, response, scratch)
+        group = rows.group[n]
+        if index + 1 < len(rows.order) and rows.group[rows.order[index + 1]] == group:
+            continue
+        for i in range(slots):
+            for j in range(i):
+                response[j, i] = response[i, j]
+        present = np.nonzero(rows.weights[group])[0].astype(np.uint64)
+        weights, slot = rows.weights[group][present], rows.slot[present].astype(np.uint64)
+        for i in range(len(present)):
+            source, target = response[slot[i]], result[present[i]]
+            for j in range(i + 1):
+                target[present[j]] += weights[i] * weights[j] * source[slot[j]]
+        response[:] = 0.0
+    for column in range(len(freedom)):
+        for i in range(columns.first[column], columns.first[column + 1]):
+            for j in range(columns.first[column], columns.first[column + 1]):
+                if columns.row[j] <= columns.row[i]:
+                    result[columns.row[i], columns.row[j]] += (
+                        freedom[column] * columns.value[i] * columns.value[j]
+                    )
+    return result
+
+
+@kernel
+def _add_response(steps: Steps, it: Iterate, n: int, response: Floats, scratch: Floats) -> None:
+    """Add the lower triangle of one device's inverse Hessian, by minutes.
+
+    It is the covariance of a Gauss-Markov chain: S is that of the state, K the feedback gain, and
+    `with_x`, `with_y` hold the state's covariance with every earlier control.
+    """
+    with_x, with_y, of_low, of_high = scratch[0], scratch[1], scratch[2], scratch[3]
+    with_x[:] = 0.0
+    with_y[:] = 0.0
+    sxx = sxy = syy = 0.0
+    for t in range(steps.first[n], steps.first[n + 1]):
+        f, decay = it.factors[t], steps.decay[t]
+        cll, clh, chh, bl, bh = f[0], f[1], f[2], f[3], f[4]
+        fxx, fxy, fyx, fyy, pxx, pxy, pyy = f[7], f[8], f[9], f[10], f[11], f[12], f[13]
+        xl, xh, yl, yh = bl * cll, bl * clh, bh * clh, bh * chh  # B C
+        lx, ly = -(xl * pxx + yl * pxy), -(xl * pxy + yl * pyy)  # K / decay
+        hx, hy = -(xh * pxx + yh * pxy), -(xh * pxy + yh * pyy)
+        sxx, sxy, syy = sxx * decay * decay, sxy * decay * decay, syy * decay * decay
+        mxl, myl = sxx * lx + sxy * ly + xl, sxy * lx + syy * ly + yl  # S K' + B C
+        mxh, myh = sxx * hx + sxy * hy + xh, sxy * hx + syy * hy + yh
+        gll, glh, ghh = cll + lx * mxl + ly * myl, clh + lx * mxh + ly * myh, chh + hx * mxh + hy * myh
+
+        before = 2 * steps.start[t]
+        for j in range(before):
+            x, y = decay * with_x[j], decay * with_y[j]
+            of_low[j], of_high[j] = lx * x + ly * y, hx * x + hy * y
+            with_x[j], with_y[j] = fxx * x + fxy * y, fyx * x + fyy * y
+        for k in range(steps.start[t], steps.stop[t]):
+            of_low[2 * k], of_low[2 * k + 1], of_high[2 * k], of_high[2 * k + 1] = gll, glh, glh, ghh
+            with_x[2 * k], with_x[2 * k + 1] = fxx * mxl + fxy * myl, fxx * mxh + fxy * myh
+            with_y[2 * k], with_y[2 * k + 1] = fyx * mxl + fyy * myl, fyx * mxh + fyy * myh
+        for k in range(steps.start[t], steps.stop[t]):
+            low_row, high_row = response[2 * k], response[2 * k + 1]
+            for j in range(2 * k + 2):
+                low_row[j] += of_low[j]
+                high_row[j] += of_high[j]
+
+        qxx = bl * xl + (steps.span[t] * steps.waste[n]) ** 2 * f[6]
+        qxy, qyy = bl * yl, bh * yh
+        axx, axy = sxx * fxx + sxy * fxy + qxx, sxx * fyx + sxy * fyy + qxy  # S F' + Q
+        ayx, ayy = sxy * fxx + syy * fxy + qxy, sxy * fyx + syy * fyy + qyy
+        sxx, sxy, syy = fxx * axx + fxy * ayx, fxx * axy + fxy * ayy, fyx * axy + fyy * ayy
+
+
+@kernel
+def respond(steps: Steps, rows: Rows, it: Iterate, row_prices: Floats, barrier: bool) -> Floats:
+    """Solve the devices' Newton systems at these prices, and return the change of the rows' sums.
+
+    With `barrier`, `dual_move` holds each inequality's pull (see `aim`), and `move` starts afresh.
+    Without, only the prices act, and the answer is added to `move`.
+    """
+    prices = slot_prices(rows, row_prices)
+    power = np.zeros_like(prices)
+    kept = np.empty((rows.minutes, 5))
+    for n in range(len(steps.waste)):
+        first, last = steps.first[n], steps.first[n + 1]
+        price, sums = prices[rows.group[n]], power[rows.group[n]]
+        mx = my = 0.0
+        for t in range(last - 1, first - 1, -1):
+            f = it.factors[t]
+            on_low = on_high = on_discharge = 0.0
+            for k in range(steps.start[t], steps.stop[t]):
+                on_low += price[2 * k]
+                on_high += price[2 * k + 1]
+            if barrier:
+                pull = it.dual_move[t]
+                on_discharge = pull[5] + pull[6]
+                on_low += pull[0] - pull[2] + pull[6] - f[5] * on_discharge
+                on_low -= it.stiffness[t] * it.control[t, 0]
+                on_high += pull[2] - pull[1] - it.stiffness[t] * it.control[t, 1]
+                mx += pull[3]
+                my -= pull[4]
+            dx = (
+                f[3] * (f[0] * on_low + f[1] * on_high) - steps.span[t] * steps.waste[n] * f[6] * on_discharge
+            )
+            dy = f[4] * (f[1] * on_low + f[2] * on_high)
+            nx = f[7] * mx + f[9] * my - f[11] * dx - f[12] * dy
+            ny = f[8] * mx + f[10] * my - f[12] * dx - f[13] * dy
+            row = kept[t - first]
+            row[0], row[1], row[2], row[3], row[4] = on_low, on_high, on_discharge, nx, ny
+            mx, my = steps.decay[t] * nx, steps.decay[t] * ny
+        x = y = 0.0
+        for t in range(first, last):
+            f, row, move = it.factors[t], kept[t - first], it.move[t]
+            x, y = steps.decay[t] * x, steps.decay[t] * y
+            px, py = row[3] - f[11] * x - f[12] * y, row[4] - f[12] * x - f[13] * y
+            on_low, on_high = row[0] + f[3] * px, row[1] + f[4] * py
+            low, high = f[0] * on_low + f[1] * on_high, f[1] * on_low + f[2] * on_high
+            lost = steps.span[t] * steps.waste[n]
+            discharge = f[6] * (row[2] - lost * px) - f[5] * low
+            x += steps.span[t] * low - lost * discharge
+            y += f[4] * high
+            if barrier:
+                move[0], move[1], move[2], move[3], move[4] = low, high, discharge, x, y
+            else:
+                move[0] += low
+                move[1] += high
+                move[2] += discharge
+                move[3] += x
+                move[4] += y
+            for k in range(steps.start[t], steps.stop[t]):
+                sums[2 * k] += low
+                sums[2 * k + 1] += high
+    return _row_sums(rows, power)
+
+
+@kernel
+def aim(steps: Steps, it: Iterate, target: float, correction: float) -> None:
+    """Put each inequality's pull toward slack * dual = target into `dual_move`, with Mehrotra's correction."""
+    for n in range(len(steps.waste)):
+        for t in range(steps.first[n], steps.first[n + 1]):
+            for j in range(7 if steps.waste[n] > 0 else 5):
+                wanted = target - correction * it.slack_move[t, j] * it.dual_move[t, j]
+                it.dual_move[t, j] = (wanted - it.dual[t, j] * it.residual[t, j]) / it.slack[t, j]
+
+
+@kernel
+def complete(steps: Steps, it: Iterate) -> Floats:
+    """Work out the slacks' and duals' moves.
+
+    Return the largest relative decrease of a slack and of a dual, and the three sums from which the
+    complementarity follows for any step lengths.
+    """
+    primal = dual = by_primal = by_dual = by_both = 0.0
+    for n in range(len(steps.waste)):
+        for t in range(steps.first[n], steps.first[n + 1]):
+            low, high, discharge = it.move[t, 0], it.move[t, 1], it.move[t, 2]
+            changes = (low, -high, high - low, it.move[t, 3], -it.move[t, 4], discharge, discharge + low)
+            for j in range(7 if steps.waste[n] > 0 else 5):
+                s, y = it.slack[t, j], it.dual[t, j]
+                ds = changes[j] + it.residual[t, j]
+                dy = it.dual_move[t, j] - y - y / s * changes[j]
+                it.slack_move[t, j], it.dual_move[t, j] = ds, dy
+                if -ds > primal * s:
+                    primal = -ds / s
+                if -dy > dual * y:
+                    dual = -dy / y
+                by_primal += ds * y
+                by_dual += s * dy
+                by_both += ds * dy
+    return np.array([primal, dual, by_primal, by_dual, by_both])
+
+
+@kernel
+def slot_prices(rows: Rows, row_prices: Floats) -> Floats:
+    """What a kW of each group earns in each slot."""
+    prices = np.zeros((len(rows.weights), 2 * rows.minutes))
+    for group in range(len(rows.weights)):
+        for row in range(len(rows.slot)):
+            prices[group, rows.slot[row]] += rows.weights[group, row] * row_prices[row]
+    return prices
+
+
+@kernel
+def _row_sums(rows: Rows, power: Floats) -> Floats:
+    sums = np.zeros(len(rows.slot))
+    for group in range(len(rows.weights)):
+        for row in range(len(rows.slot)):
+            sums[row] += rows.weights[group, row] * power[group, rows.slot[row]]
+    return sums

@@ -1,0 +1,44 @@
+"""The bound on every method: the lower and the upper trajectory, each on its own."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from evaluator import interior
+from evaluator.band_program import BandProgram
+from evaluator.certificate import earnings_bound
+from evaluator.problem import Problem
+from evaluator.program import HIGH, LOW, Rows
+from evaluator.steps import Steps, build_choices, chord_line
+from evaluator.window import Settings
+
+
+def unordered_bound(problem: Problem, settings: Settings) -> float:
+    """Solve with two copies of the fleet, one in the lower trajectory's rows and one in the upper's."""
+    exact = build_choices(problem.fleet, problem.period_min)
+    choices = build_choices(problem.fleet, problem.period_min, merge=problem.fleet.rooms > 1000)
+    model = BandProgram(problem, settings, choices)
+    rows, steps = model.program.rows, _twice(choices.steps)
+    weights = np.vstack([rows.weights * (rows.slot % 2 == side) for side in (LOW, HIGH)])
+    group = np.concatenate([rows.group, rows.group + len(rows.weights)])
+    rows = Rows(weights, rows.slot, group, np.argsort(group, kind="stable"), rows.minutes)
+    solution, prices = interior.solve(
+        steps,
+        chord_line(steps),
+        replace(model.program, rows=rows),
+        model.stiffness(steps),
+        size=model.size,
+        tolerance=model.budget * model.size,
+        deadline=np.inf,
+    )
+    row_prices = model.valid_prices(prices.rows)
+    return model.bound_kw(
+        solution, row_prices, earnings_bound(_twice(exact.steps), steps, rows, row_prices, prices)
+    )
+
+
+def _twice(steps: Steps) -> Steps:
+    first = np.concatenate([steps.first[:-1], steps.first + steps.first[-1]])
+    return Steps(first, *(np.tile(field, 2) for field in steps[1:]))  # type: ignore[arg-type]
