@@ -1,0 +1,124 @@
+"""Play a stretch of a run without mosaik or files, for searches that need thousands of them.
+
+The simulators and their order are those of `cosim run`, and so are the numbers.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cosim.parts import Parts, State
+from cosim.verdict import Verdict, summarise
+from evaluator import Band, Settings, Window
+from scenarios.errors import InputError
+from scenarios.study import Study
+from simulators.aggregator import AggregatorClass
+from simulators.messages import join, setpoint_messages
+from simulators.operator import Commander
+from simulators.service import BandSource, Narrow
+from simulators.state import Arrays
+
+if TYPE_CHECKING:
+    from simulators.feeder import Feeder
+
+
+@dataclass(frozen=True)
+class Played:
+    verdict: Verdict
+    arrays: Arrays  # by their paths in a result file, such as "periods/delivered"
+    end: State  # from which another replay can go on
+
+
+def uncontrolled_until(study: Study, at: str | None, seed: int | None = None) -> State:
+    """The state when the clock first shows this time (HH:MM), or at the run's start."""
+    minutes = 0 if at is None else _minutes_until(study, at)
+    parts = Parts(study, None, end_min=-1, seed=seed)
+    for minute in range(minutes):
+        parts.observe(minute)
+        parts.downlink.step(minute, {})
+        parts.devices.step({})
+    return parts.state(minutes)
+
+
+def window_at(study: Study, state: State, feeder: Feeder | None) -> tuple[Window, Settings]:
+    """What the evaluator is asked in this state."""
+    parts = Parts(study, feeder, start=state)
+    return parts.service.outlook(parts.observe(state.minute)).window, parts.service.settings
+
+
+def replay(
+    study: Study,
+    feeder: Feeder | None,
+    *,
+    start: State | None = None,
+    minutes: int | None = None,
+    band: Band | BandSource | None = None,
+    commands: Sequence[float] | np.ndarray | Commander | None = None,
+    seed: int | None = None,
+    narrow: Narrow | None = None,
+    aggregator: AggregatorClass | None = None,
+    detailed: bool = False,
+) -> Played:
+    """Play `minutes`: by default a Band's whole window, or else the rest of the run.
+
+    A Band stays in force throughout; a source is asked at every update. A sequence of commands has one in kW
+    for each period played. Without `feeder` nothing is solved or counted there.
+    """
+    time, first_min = study.scenario.time, start.minute if start else 0
+    update_min = len(band.firm) * time.period_min if isinstance(band, Band) else time.update_min
+    minutes = minutes or (update_min if isinstance(band, Band) else time.duration_min - first_min)
+    if minutes <= 0 or minutes % time.period_min or (isinstance(band, Band) and minutes > update_min):
+        raise ValueError(
+            f"cannot play {minutes} minutes: give whole periods, and no more than a given band has"
+        )
+    parts = Parts(
+        study,
+        feeder,
+        start=start,
+        end_min=first_min + minutes,
+        seed=seed,
+        source=_always(band) if isinstance(band, Band) else band,
+        narrow=narrow,
+        operator=commands
+        if commands is None or callable(commands)
+        else _in_turn(commands, first_min, time.period_min),
+        aggregator=aggregator,
+        detailed=detailed,
+    )
+    blocks = []
+    for minute in range(first_min, parts.end_min):
+        estimate = parts.observe(minute)
+        if (minute - first_min) % update_min == 0:
+            offer = parts.service.offer(estimate, parts.dispatcher.command_kw)
+        if (minute - first_min) % time.period_min == 0:
+            command_kw = parts.operator(minute, *offer.edges_kw(minute))
+        dispatch = parts.dispatcher.step(offer, command_kw, estimate)
+        record = parts.devices.step(
+            parts.downlink.step(minute, setpoint_messages(minute, dispatch.setpoints_kw))
+        )
+        parts.ledger.add(dispatch, record, feeder.solve(minute, record["fleet_kw"]) if feeder else None)
+        if minute + 1 == parts.end_min or (minute + 1 - first_min) % update_min == 0:
+            blocks.append(parts.ledger.close_block())
+    arrays = join(blocks)
+    return Played(summarise(arrays, study.start), arrays, parts.state(parts.end_min))
+
+
+def _always(band: Band) -> BandSource:
+    return lambda window, settings: band
+
+
+def _in_turn(commands_kw: Sequence[float] | np.ndarray, first_min: int, period_min: int) -> Commander:
+    return lambda minute, lower_kw, upper_kw: float(commands_kw[(minute - first_min) // period_min])
+
+
+def _minutes_until(study: Study, at: str) -> int:
+    parsed = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)", str(at).strip())
+    if not parsed:
+        raise InputError(f"--at: {at!r} is not a time of day. Write it as HH:MM, from 00:00 to 23:59.")
+    # A time that the clocks skip comes on the next day.
+    return int(np.argmax(study.clock_min == 60 * int(parsed[1]) + int(parsed[2])))

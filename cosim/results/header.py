@@ -1,0 +1,93 @@
+"""What a result file says about its run, apart from the rows."""
+
+from __future__ import annotations
+
+import json
+import platform
+import uuid
+from dataclasses import dataclass
+from datetime import datetime
+from importlib import metadata
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from scenarios.study import Study
+from simulators.state import Arrays
+
+FORMAT = 1
+_PACKAGES = (
+    "flvpp-cosim",
+    "mosaik",
+    "numpy",
+    "highspy",
+    "numba",
+    "pandapower",
+    "power-grid-model",
+    "pyomo",
+    "h5py",
+)
+_UNITS = {
+    "_kw_min": "kW min",
+    "_kw": "kW",
+    "_kwh": "kWh",
+    "_c": "degC",
+    "_min": "min",
+    "_pu": "pu",
+    "_percent": "%",
+}
+
+
+@dataclass(frozen=True)
+class Header:
+    attributes: dict[str, Any]  # of the file's root
+    arrays: Arrays  # ids and limits
+
+    @property
+    def start(self) -> datetime:
+        zone = ZoneInfo(self.attributes["timezone"])
+        return datetime.fromisoformat(self.attributes["start"]).astimezone(zone)
+
+
+def unit_of(path: str, values: np.ndarray) -> str:
+    if values.dtype.kind == "U":
+        return "text"
+    return next((unit for ending, unit in _UNITS.items() if path.endswith(ending)), "1")
+
+
+def describe(study: Study, aggregator: str) -> Header:
+    versions = {"python": platform.python_version(), **{name: _version(name) for name in _PACKAGES}}
+    attributes = {
+        "format": FORMAT,
+        "name": study.name,
+        "scenario": study.scenario.model_dump_json(),
+        "versions": json.dumps(versions),
+        "warnings": json.dumps(study.warnings),
+        "start": study.start.isoformat(),
+        "timezone": study.scenario.time.timezone,
+        "fingerprint": study.fingerprint,
+        "aggregator": aggregator,
+        "run_id": uuid.uuid4().hex,
+    }
+    energy = ("min_kwh", "max_kwh")
+    arrays: Arrays = {}
+    for kind, devices, count, names in (
+        ("tcl", study.tcls, len(study.tcls), ("rated_kw", "comfort_c")),
+        ("battery", study.batteries, len(study.batteries), energy),
+        ("ev", study.cars, len(study.cars) - study.sessions.later_cars, energy),
+    ):
+        arrays[f"devices/{kind}/id"] = np.array(devices.id[:count], str)
+        arrays |= {f"devices/{kind}/{name}": getattr(devices, name)[:count] for name in ("bus", *names)}
+    if study.network is not None:
+        arrays |= {
+            f"feeder/{kind}_id": getattr(study.network, f"{kind}_ids") for kind in ("bus", "line", "trafo")
+        }
+    return Header(attributes, arrays)
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"

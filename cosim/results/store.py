@@ -1,0 +1,145 @@
+"""Keep one run's results at a path: a journal while it runs, and the HDF5 file in one step at its end."""
+
+from __future__ import annotations
+
+import json
+import sqlite3
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+import h5py
+
+from cosim.parts import State
+from cosim.results.header import Header
+from cosim.results.journal import Journal, replacing
+from cosim.results.reading import Stored, read_file
+from cosim.results.writing import is_wide, write_result
+from cosim.verdict import Verdict
+from scenarios.errors import InputError
+from simulators.state import Arrays
+
+# The unfinished file is renewed as often as this share of the run's time allows.
+_PUBLISHING_SHARE = 0.05
+
+
+class Store:
+    """Entering checks the path and takes it for this run. Nothing there changes before the first block."""
+
+    def __init__(self, path: Path, header: Header) -> None:
+        self.path, self._header = path.resolve(), header
+        self.journal = Journal(self.path)
+        self.ends_min: list[int] = []
+        self._may_show = False  # whether an unfinished file would replace nothing but this run's own
+        self._show_after = 0.0
+
+    def __enter__(self) -> Self:
+        path = self.path
+        try:
+            if path.is_dir():
+                raise InputError(
+                    f"--out {path}: it is a folder. Give a file's name, such as {path / 'run.h5'}."
+                )
+            if not path.parent.is_dir():
+                raise InputError(f"--out {path}: the folder {path.parent} does not exist. Create it first.")
+            if path.exists() and not (path.is_file() and (not path.stat().st_size or h5py.is_hdf5(path))):
+                raise InputError(
+                    f"--out {path}: it exists and is not a result. Choose another name, or delete it."
+                )
+            self.journal.folder.mkdir(exist_ok=True)
+            self._lock = _lock(self.journal.folder / "lock", path)
+        except (OSError, sqlite3.Error) as error:
+            raise InputError(f"--out {path}: it cannot be written ({error}). Choose another place.") from None
+        self._may_show = not path.exists() or not path.stat().st_size
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        # Where an open file can be deleted, that comes first: then no other run can take a lock that is going.
+        for _ in range(2):
+            if not self.journal.ends_min():
+                with suppress(OSError):
+                    self.journal.clear()
+                    (self.journal.folder / "lock").unlink()
+                    self.journal.folder.rmdir()
+                    break
+            self._lock.close()
+        self._lock.close()
+
+    def resume(self) -> tuple[State, list[Arrays]] | Stored | None:
+        """The last saved state with the narrow blocks before it, or the finished result, or nothing."""
+        ends_min = self.journal.ends_min()
+        if not ends_min:
+            if self._may_show:
+                return None
+            stored = read_file(self.path, lambda name: not is_wide(name))
+            self._check_same(stored.header)
+            return stored if stored.finished else None
+        header = self.journal.header()
+        self._check_same(header)
+        ours, theirs = (
+            json.loads(one.attributes["versions"])["flvpp-cosim"] for one in (self._header, header)
+        )
+        if ours != theirs:
+            raise InputError(
+                f"{self.path}: version {theirs} began it, and this is {ours}. Run without --resume."
+            )
+        with suppress(InputError):
+            shown = read_file(self.path, lambda name: False)
+            self._may_show = (
+                not shown.finished and shown.header.attributes["run_id"] == header.attributes["run_id"]
+            )
+        self.ends_min = ends_min
+        blocks = [self.journal.block(end, lambda name: not is_wide(name)) for end in ends_min]
+        return State(ends_min[-1], self.journal.state(ends_min[-1])), blocks
+
+    def append(self, block: Arrays, state: State) -> None:
+        if not self.ends_min:
+            self.journal.begin(self._header)
+        self.journal.append(state.minute, block, state.arrays)
+        self.ends_min.append(state.minute)
+
+    def show_unfinished(self, verdict: Callable[[], Verdict], *, now: bool = False) -> None:
+        """Let any HDF5 reader see the windows so far. The journal has them anyway, so this may fail."""
+        if self._may_show and self.ends_min and (now or time.monotonic() >= self._show_after):
+            began = time.monotonic()
+            with suppress(OSError):
+                self._publish(verdict(), finished=False)
+            self._show_after = began + (time.monotonic() - began) / _PUBLISHING_SHARE
+
+    def finish(self, verdict: Verdict) -> None:
+        self._publish(verdict, finished=True)
+        self._may_show = False
+        self.journal.clear()
+
+    def _publish(self, verdict: Verdict, finished: bool) -> None:
+        with replacing(self.path, self.journal.scratch) as file:
+            write_result(file, self.journal, self.ends_min, verdict, finished)
+
+    def _check_same(self, other: Header) -> None:
+        for key, what in (
+            ("fingerprint", "the scenario or one of its files"),
+            ("aggregator", "the aggregator"),
+        ):
+            if other.attributes.get(key) != self._header.attributes[key]:
+                raise InputError(
+                    f"{self.path}: {what} has changed since this run began, so it cannot be resumed. "
+                    "Undo the change, or run without --resume."
+                )
+
+
+def _lock(path: Path, result: Path) -> sqlite3.Connection:
+    """SQLite has the standard library's one portable file lock, and the system frees it after a kill."""
+    connection = sqlite3.connect(path, timeout=0, isolation_level=None)
+    try:
+        connection.execute("PRAGMA journal_mode = OFF")
+        connection.execute("BEGIN EXCLUSIVE")
+    except sqlite3.Error as error:
+        connection.close()
+        if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+            raise InputError(
+                f"--out {result}: another run is writing it. Wait, or choose another name."
+            ) from None
+        raise
+    return connection

@@ -1,0 +1,79 @@
+"""`cosim evaluate`: one window's band."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import evaluator
+from cosim.outcome import Outcome
+from cosim.replay import uncontrolled_until, window_at
+from cosim.verdict import CONCEDED, local_time
+from scenarios.loading import Overrides, load_study
+from simulators.grid import make_feeder
+from simulators.service import refusals_as_input_errors
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation(Outcome):
+    periods: list[dict[str, Any]]  # each `start`, `lower_kw`, `upper_kw` and `firm`
+    method: str
+    gap: float
+    seconds: float  # of the evaluation alone
+    status: str
+    note: str  # why the status is not "solved"
+    concessions: list[dict[str, Any]]
+    unordered_bound_kw: float  # on the sum or the geometric mean of the widths, for any method
+    warnings: tuple[str, ...]
+    _objective: str
+
+    def __str__(self) -> str:
+        measure = "sum" if self._objective == "sum" else "geometric mean"
+        lines = [
+            "start     lower kW     upper kW",
+            *(
+                f"{one['start']} {one['lower_kw']:z12.2f} {one['upper_kw']:z12.2f}{'' if one['firm'] else '  not firm'}"
+                for one in self.periods
+            ),
+            f"Method {self.method}, gap {self.gap:.2%}, {self.seconds:.2f} s. "
+            f"No method's {measure} of the widths can exceed {self.unordered_bound_kw:.2f} kW.",
+            *([f"Status {self.status}: {self.note}"] if self.status != "solved" else []),
+            *(
+                f"{one['name']} gave way for {one['minutes']} min: {CONCEDED[one['cause']]}."
+                for one in self.concessions
+            ),
+            *(f"Warning: {warning}" for warning in self.warnings),
+        ]
+        return "\n".join(lines)
+
+
+def evaluate(scenario: str | Path, *, at: str | None = None, overrides: Overrides = None) -> Evaluation:
+    """The band from the initial state, or after running uncontrolled until the clock shows `at` (HH:MM)."""
+    study = load_study(scenario, overrides)
+    window, settings = window_at(study, uncontrolled_until(study, at), make_feeder(study))
+    with refusals_as_input_errors(study):
+        band = evaluator.evaluate(window, settings)
+        bound_kw = evaluator.unordered_bound_kw(window, settings)
+    return Evaluation(
+        periods=[
+            {
+                "start": f"{local_time(study.start, window.start_min + period * window.period_min):%H:%M}",
+                "lower_kw": float(band.lower_kw[period]),
+                "upper_kw": float(band.upper_kw[period]),
+                "firm": bool(firm),
+            }
+            for period, firm in enumerate(band.firm)
+        ],
+        method=band.method,
+        gap=float(band.gap),
+        seconds=band.seconds,
+        status=band.status,
+        note=band.note,
+        concessions=[
+            {"name": one.name, "cause": one.cause, "minutes": len(one.minutes)} for one in band.concessions
+        ],
+        unordered_bound_kw=float(bound_kw),
+        warnings=study.warnings,
+        _objective=settings.objective,
+    )

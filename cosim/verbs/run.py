@@ -1,0 +1,35 @@
+"""`cosim run`: the co-simulation and its verdict."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from cosim.running import Run
+from cosim.verdict import Verdict
+from scenarios.errors import InputError
+from scenarios.loading import Overrides, load_study
+from simulators.aggregator import AggregatorClass
+
+
+def run(
+    scenario: str | Path,
+    *,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overrides: Overrides = None,
+    progress: bool = False,
+    aggregator: AggregatorClass | None = None,
+) -> Verdict:
+    """Simulate a scenario and judge it. Nothing is written without `out`.
+
+    `aggregator` is a class that is given the study, and has a method `setpoints_kw(now)`.
+    """
+    if resume and out is None:
+        raise InputError("--resume: it needs the result to go on with. Add --out RUN.h5.")
+    if aggregator is not None and not callable(aggregator):
+        raise InputError(
+            "aggregator: pass the class itself. The built-in ones are chosen by dispatch.aggregator."
+        )
+    study = load_study(scenario, overrides)
+    running = Run(study, progress=progress, aggregator=aggregator)
+    return running.without_files() if out is None else running.into(Path(out), resume)

@@ -1,0 +1,208 @@
+"""The mosaik adapters: each simulator has one entity, whose attributes are arrays over all devices.
+
+An entity is made from a `scenario` (with `overrides`). `cosim` hands over a ready `part` instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import mosaik_api_v3
+import numpy as np
+
+from scenarios.study import Study
+from simulators.channel import Channel, Direction
+from simulators.devices import Devices
+from simulators.dispatch import Dispatcher
+from simulators.estimator import Estimator
+from simulators.grid import make_feeder
+from simulators.messages import Messages, setpoint_messages
+from simulators.operator import Operator
+from simulators.service import BandService, Offer
+
+Values = dict[str, Any]
+
+
+def to_json(value: Any) -> Any:
+    """Arrays as lists. Give it as `transform` to a connection that leads into another process."""
+    if isinstance(value, dict):
+        return {key: to_json(item) for key, item in value.items()}
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _messages(value: Values | None) -> Messages:
+    return {name: np.asarray(column) for name, column in (value or {}).items()}
+
+
+class Adapter(mosaik_api_v3.Simulator):
+    model: ClassVar[str]
+    inputs: ClassVar[tuple[str, ...]]
+    outputs: ClassVar[tuple[str, ...]]
+    params: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self) -> None:
+        params = ["scenario", "overrides", "study", "part", "first_min", "after_step", *self.params]
+        description: Any = {"public": True, "params": params, "attrs": [*self.inputs, *self.outputs]}
+        super().__init__({"api_version": "3.0", "type": "time-based", "models": {self.model: description}})
+        self.part: Any = None
+        self.values: Values = {}
+        self.step_min = 1
+
+    def init(self, sid: str, time_resolution: float = 1.0, **sim_params: Any) -> Any:
+        self._ticks = round(60 / time_resolution)
+        if sim_params or abs(self._ticks * time_resolution - 60) > 1e-9:
+            raise ValueError(f"{sid} takes no parameters, and needs a time_resolution that divides 60 s")
+        return self.meta
+
+    def create(self, num: int, model: str, **params: Any) -> Any:
+        if num != 1 or self.part is not None:
+            raise ValueError(f"a simulator has one {model}; start another simulator for a second")
+        self.first_min: int = params.pop("first_min", 0)
+        self._after_step: Callable[[int], None] | None = params.pop("after_step", None)
+        if "study" in params:
+            self.study: Study = params.pop("study")
+        elif "scenario" in params:
+            from scenarios.loading import load_study
+
+            self.study = load_study(params.pop("scenario"), params.pop("overrides", None))
+        else:
+            raise ValueError(f"{model} needs a scenario: a TOML file or a bundled name")
+        self.part = params.pop("part") if "part" in params else self.build(**params)
+        self.start()
+        return [{"eid": model, "type": model}]
+
+    def build(self) -> Any:
+        """The plain class, from self.study."""
+        raise NotImplementedError
+
+    def start(self) -> None:
+        """Set what is known before the first step."""
+
+    def advance(self, minute: int, given: Values) -> Values:
+        raise NotImplementedError
+
+    def step(self, time: int, inputs: Any, max_advance: int) -> int:
+        minute = self.first_min + time // self._ticks
+        given = {}
+        for name, sources in inputs.get(self.model, {}).items():
+            if len(sources) > 1:
+                raise ValueError(f"{self.model}.{name} takes one source, not {', '.join(sources)}")
+            (given[name],) = sources.values()
+        self.values = self.advance(minute, given)
+        if self._after_step is not None:
+            self._after_step(minute + self.step_min)
+        return time + self.step_min * self._ticks
+
+    def get_data(self, outputs: Any) -> Any:
+        data = {self.model: {name: self.values[name] for name in outputs[self.model]}}
+        return to_json(data) if isinstance(self.mosaik, mosaik_api_v3.RemoteMosaikProxy) else data
+
+
+class DeviceSimulator(Adapter):
+    model = "Devices"
+    inputs = ("setpoints", "setpoints_kw")
+    outputs = ("telemetry", "record", "power_kw", "level", "present", "flexible_kw", "total_kw", "fleet_kw")
+
+    def build(self) -> Devices:
+        return Devices(self.study, self.study.scenario.seed, self.study.scenario.time.duration_min)
+
+    def start(self) -> None:
+        self.values = {"telemetry": self.part.telemetry()}
+
+    def advance(self, minute: int, given: Values) -> Values:
+        if given.get("setpoints_kw") is None:
+            setpoints = _messages(given.get("setpoints"))
+        else:
+            powers_kw = np.broadcast_to(np.array(given["setpoints_kw"], float), self.part.layout.size)
+            setpoints = setpoint_messages(minute, powers_kw)
+        record = self.part.step(setpoints)
+        totals = {"flexible_kw": float(record["flexible_kw"]), "total_kw": float(record["fleet_kw"].sum())}
+        return {**record, **totals, "record": record, "telemetry": self.part.telemetry()}
+
+
+class ChannelSimulator(Adapter):
+    model = "Channel"
+    inputs = ("sent",)
+    outputs = ("received",)
+    params = ("direction",)
+
+    def build(self, direction: Direction = "down") -> Channel:
+        return Channel(self.study, direction, self.study.scenario.seed)
+
+    def advance(self, minute: int, given: Values) -> Values:
+        return {"received": self.part.step(minute, _messages(given.get("sent")))}
+
+
+class EstimatorSimulator(Adapter):
+    model = "Estimator"
+    inputs = ("telemetry", "setpoints_kw")
+    outputs = ("estimate", "level")
+
+    def build(self) -> Estimator:
+        return Estimator(self.study)
+
+    def advance(self, minute: int, given: Values) -> Values:
+        sent_kw = given.get("setpoints_kw")
+        sent_kw = np.asarray(sent_kw, float) if sent_kw is not None and len(sent_kw) else None
+        estimate = self.part.step(minute, _messages(given.get("telemetry")), sent_kw)
+        return {"estimate": estimate, "level": estimate.body.level}
+
+
+class EvaluatorSimulator(Adapter):
+    model = "Evaluator"
+    inputs = ("estimate", "command_kw")
+    outputs = ("offer", "lower_kw", "upper_kw", "firm")
+
+    def build(self) -> BandService:
+        return BandService(self.study, make_feeder(self.study))
+
+    def start(self) -> None:
+        self.step_min = self.study.scenario.time.period_min
+
+    def advance(self, minute: int, given: Values) -> Values:
+        offer: Offer
+        if (minute - self.first_min) % self.study.scenario.time.update_min:
+            offer = self.values["offer"]
+        else:
+            command_kw = given.get("command_kw")
+            offer = self.part.offer(
+                given["estimate"], None if command_kw is None or np.isnan(command_kw) else command_kw
+            )
+        lower_kw, upper_kw = offer.edges_kw(minute)
+        firm = bool(offer.band.firm[offer.period(minute)])
+        return {"offer": offer, "lower_kw": lower_kw, "upper_kw": upper_kw, "firm": firm}
+
+
+class OperatorSimulator(Adapter):
+    model = "Operator"
+    inputs = ("lower_kw", "upper_kw")
+    outputs = ("command_kw",)
+
+    def build(self) -> Operator:
+        return Operator(self.study, self.study.scenario.seed)
+
+    def start(self) -> None:
+        self.step_min = self.study.scenario.time.period_min
+
+    def advance(self, minute: int, given: Values) -> Values:
+        return {"command_kw": self.part(minute, given["lower_kw"], given["upper_kw"])}
+
+
+class AggregatorSimulator(Adapter):
+    model = "Aggregator"
+    inputs = ("offer", "command_kw", "estimate")
+    outputs = ("setpoints", "setpoints_kw", "dispatch")
+
+    def build(self) -> Dispatcher:
+        return Dispatcher(self.study, make_feeder(self.study))
+
+    def advance(self, minute: int, given: Values) -> Values:
+        dispatch = self.part.step(given["offer"], float(given["command_kw"]), given["estimate"])
+        setpoints = setpoint_messages(minute, dispatch.setpoints_kw)
+        return {"setpoints": setpoints, "setpoints_kw": dispatch.setpoints_kw, "dispatch": dispatch}
+
+
+if __name__ == "__main__":
+    # The device simulator in a process of its own: python -m simulators.adapters HOST:PORT
+    raise SystemExit(mosaik_api_v3.start_simulation(DeviceSimulator(), configure_logging=False))

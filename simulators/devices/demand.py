@@ -1,0 +1,51 @@
+"""What the devices are asked for during one minute: a setpoint at its start, and those that land in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from scenarios.study import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Demand:
+    start_kw: Floats  # NaN for a device that runs uncontrolled
+    # The setpoints that land, sorted by device and then by time.
+    device: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    at: Floats = field(default_factory=lambda: np.zeros(0))  # share of the minute that has passed
+    power_kw: Floats = field(default_factory=lambda: np.zeros(0))
+
+    def before_kw(self) -> Floats:
+        """The setpoint that each landing one replaces."""
+        before = self.start_kw[self.device]
+        follows = self.device[1:] == self.device[:-1]
+        before[1:][follows] = self.power_kw[:-1][follows]
+        return before
+
+    def end_kw(self) -> Floats:
+        end = self.start_kw.copy()
+        last = np.diff(self.device, append=-1) != 0
+        end[self.device[last]] = self.power_kw[last]
+        return end
+
+    def mean_kw(self) -> Floats:
+        if not len(self.device):
+            return self.start_kw
+        return self.start_kw + self._by_device((self.power_kw - self.before_kw()) * (1 - self.at))
+
+    def lagged_kw(self, output_kw: Floats, lag_min: Floats) -> tuple[Floats, Floats]:
+        """The mean and the last power of a first-order response that starts from `output_kw`."""
+        lag = np.maximum(lag_min, 1e-30)
+        reached = -np.expm1(-1 / lag)
+        behind = output_kw - self.start_kw
+        mean, end = self.start_kw + behind * lag * reached, self.start_kw + behind * (1 - reached)
+        if not len(self.device):
+            return mean, end
+        step, rest, lag = self.power_kw - self.before_kw(), 1 - self.at, lag[self.device]
+        reached = -np.expm1(-rest / lag)
+        return mean + self._by_device(step * (rest - lag * reached)), end + self._by_device(step * reached)
+
+    def _by_device(self, values: Floats) -> Floats:
+        return np.asarray(np.bincount(self.device, values, len(self.start_kw)), float)

@@ -1,0 +1,73 @@
+"""What the forecast says of each minute: who is there, the setpoints and the ambient."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scenarios.study import Flags, Floats, Ints, Study, Visits
+
+DAY_MIN = 1440
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The devices' surroundings in one minute."""
+
+    minute: int
+    present: Flags  # for each device: switched on, or plugged in
+    setpoint_c: Floats  # for each room
+    ambient_c: float | Floats
+    visit: Ints  # for each car, its index in Study.visits, or -1
+
+
+class Timetable:
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        # Local time that never goes back, so that a day of 25 hours repeats no setpoint change.
+        steps = (np.diff(study.clock_min) + DAY_MIN // 2) % DAY_MIN - DAY_MIN // 2
+        self.wall_min: Ints = np.maximum.accumulate(np.cumsum(np.r_[study.clock_min[0], steps]))
+        self._batteries = np.ones(len(study.batteries), bool)
+
+        # One row for each unit's first change, second change and so on; NaN where it has no more.
+        count = np.zeros(len(study.tcls), int)
+        for units, _, _ in study.tcls.setpoint_changes:
+            count[units] += 1
+        self._change_at = np.full((count.max(initial=0), len(count)), np.nan)
+        self._change_to = self._change_at.copy()
+        count[:] = 0
+        for units, clock_min, setpoint_c in study.tcls.setpoint_changes:
+            self._change_at[count[units], units] = clock_min
+            self._change_to[count[units], units] = setpoint_c
+            count[units] += 1
+
+    def at(self, minute: int) -> Conditions:
+        span = slice(minute, minute + 1)
+        visit = self.visit(minute, self._study.visits)
+        present = self.present(self.on(span)[0], visit)
+        return Conditions(minute, present, self.setpoints_c(span)[0], self._study.ambient_c[minute], visit)
+
+    def present(self, on: Flags, visit: Ints) -> Flags:
+        return np.concatenate([on, self._batteries, visit >= 0])
+
+    def on(self, span: slice) -> Flags:
+        """Minutes x units."""
+        return self._study.tcls.is_on(self._study.clock_min[span])
+
+    def setpoints_c(self, span: slice) -> Floats:
+        """Minutes x units, or a single row if no setpoint ever changes."""
+        wall = self.wall_min[span, None]
+        setpoints = self._study.tcls.setpoint_c[None, :]
+        newest = wall - self.wall_min[0]  # a change from before the run's start does not count
+        for at, to in zip(self._change_at, self._change_to, strict=True):
+            age = (wall - at) % DAY_MIN
+            setpoints = np.where(age <= newest, to, setpoints)
+            newest = np.fmin(age, newest)
+        return setpoints
+
+    def visit(self, minute: int, visits: Visits) -> Ints:
+        staying = ((visits.arrival_min <= minute) & (minute < visits.departure_min)).nonzero()[0]
+        visit = np.full(len(self._study.cars), -1)
+        visit[visits.car[staying]] = staying
+        return visit
