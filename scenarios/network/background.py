@@ -12,7 +12,7 @@ from scenarios.study import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Background:
-    """Each node's demand is a sum of patterns, each times a factor. Minutes with equal factors share a state."""
+    """Demand is a sum of patterns, each times a factor. A state lasts as long as its factors."""
 
     patterns_kva: Phasors  # patterns x nodes
     factors: Floats  # states x patterns

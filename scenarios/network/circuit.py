@@ -63,7 +63,7 @@ class Circuit:
     element_p_profile: Ints
     element_q_profile: Ints
 
-    # power-grid-model's input; empty where it cannot stand in for pandapower, and then `pgm_refusal` says why.
+    # power-grid-model's input; empty where it cannot stand in for pandapower, and `pgm_refusal` says why.
     pgm_input: dict[str, NDArray[Any]]
     pgm_refusal: str
     # It solves for the nodes with a bus. Each node's voltage is a weighted sum of three of those.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -85,7 +84,13 @@ def _circuit(original: Any, notes: list[str], simbench: bool) -> Circuit:
     current = bus[:, idx_bus.CID_P] + 1j * bus[:, idx_bus.CID_Q]
     impedance = bus[:, idx_bus.CZD_P] + 1j * bus[:, idx_bus.CZD_Q]
     nothing = np.zeros(0, np.int64)
-    circuit = Circuit(
+    if profiles is not None and len(net.gen):
+        notes.append("has power plants, which keep their power and follow no profile")
+    if len(unrated := net.line.index[~(net.line.max_i_ka * net.line.df > 0)]):
+        notes.append(
+            f"has no max_i_ka for {len(unrated)} of its lines (line {unrated[0]} first), so they have no limit"
+        )
+    return Circuit(
         bus_ids=bus_ids,
         bus_in_service=net.bus.in_service.to_numpy(bool),
         bus_node=bus_node,
@@ -106,10 +111,6 @@ def _circuit(original: Any, notes: list[str], simbench: bool) -> Circuit:
         pgm_weights=nothing.astype(complex),
         notes=np.array(notes, dtype=str),
     )
-    if profiles is not None and len(net.gen):
-        note = "has power plants, which keep their power and follow no profile"
-        return replace(circuit, notes=np.array([*notes, note]))
-    return circuit
 
 
 def _branch_ends(net: Any) -> list[tuple[int, Ints, Ints, int, Floats]]:

@@ -56,11 +56,10 @@ class PgmEngine:
         if self._model.batch_error is not None:
             failed = self._model.batch_error.failed_scenarios
             size[failed] = angle[failed] = np.nan
-        voltage: Phasors = size * np.exp(1j * angle)
-        if len(circuit.pgm_nodes) == circuit.nodes:
-            return voltage[:, : circuit.nodes]
-        voltage = (voltage.take(circuit.pgm_terms, axis=1) * circuit.pgm_weights).sum(axis=1)
-        return voltage
+        voltage = size * np.exp(1j * angle)
+        if len(circuit.pgm_nodes) < circuit.nodes:
+            voltage = (voltage.take(circuit.pgm_terms, axis=1) * circuit.pgm_weights).sum(axis=1)
+        return np.asarray(voltage[:, : circuit.nodes])
 
 
 def solve_unloaded(net: Any) -> None:
@@ -73,34 +72,30 @@ def solve_unloaded(net: Any) -> None:
 
 
 class PandapowerEngine:
-    """Takes the net over, and changes it."""
+    """runpp without its reading and writing of tables. It takes the net over, and changes it.
 
-    def __init__(self, circuit: Circuit, net: Any) -> None:
-        import pandapower
+    runpp's own shortcut, `recycle`, starts from the last flow, stays lost after one that diverged, and gave
+    wrong voltages on SimBench's 1-MV-urban--2-sw.
+    """
 
-        self.net = net
-        self._nodes = circuit.nodes
-        nodes, first = np.unique(circuit.bus_node, return_index=True)
-        self._fed, buses = nodes[nodes >= 0], circuit.bus_ids[first[nodes >= 0]]
-        # Generators carry the demand, since more loads would dilute a bus's voltage dependence.
-        net.sgen = net.sgen.iloc[:0]
+    def __init__(self, net: Any) -> None:
+        from pandapower.pd2ppc import _pd2ppc
+
         with quiet_libraries():
-            pandapower.create_sgens(net, buses, p_mw=0.0)
             solve_unloaded(net)
-        self._unloaded = net._ppc
-        net._options["only_v_results"] = True
+            _, self._case = _pd2ppc(net)
+        self._options = {**net._options, "only_v_results": True}
 
     def voltages(self, demand_kva: Phasors) -> Phasors:
-        import pandapower
+        from pandapower.pf.run_newton_raphson_pf import _run_newton_raphson_pf
+        from pandapower.pypower.idx_bus import PD, QD
 
         voltage = np.full(demand_kva.shape, complex(np.nan, np.nan))
         with quiet_libraries():
-            for case, demand in enumerate(demand_kva[:, self._fed] / 1e3):
-                self.net.sgen["p_mw"], self.net.sgen["q_mvar"] = -demand.real, -demand.imag
-                # A recycled flow starts from the last one, and stays lost after one diverged. So each gets
-                # its own copy of the unloaded solution.
-                self.net._ppc = copy.deepcopy(self._unloaded)
-                pandapower.runpp(self.net, recycle={"bus_pq": True, "trafo": False, "gen": False})
-                if self.net._ppc["success"]:
-                    voltage[case] = self.net._ppc["internal"]["V"][: self._nodes]
+            for row, demand_mva in enumerate(demand_kva / 1e3):
+                case = copy.deepcopy(self._case)
+                case["bus"][:, PD] += demand_mva.real
+                case["bus"][:, QD] += demand_mva.imag
+                if (solved := _run_newton_raphson_pf(case, self._options))["success"]:
+                    voltage[row] = solved["internal"]["V"]
         return voltage

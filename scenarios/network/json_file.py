@@ -40,17 +40,17 @@ def load_json_net(content: bytes) -> tuple[Any, list[str]]:
 
     import pandapower
 
-    known = set(pandapower.create_empty_network())
     text = json.dumps({"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": clean})
     written_by = clean.get("version", pandapower.__version__)
     newer = _release(written_by) > _release(pandapower.__version__)
     net = pandapower.from_json_string(text, convert=False)
     if newer:
+        known = set(pandapower.create_empty_network())
         unknown = [key for key in clean if key not in known and _has_live_elements(net[key])]
         if unknown:
             raise InputError(
-                f"was saved by pandapower {written_by} and has elements that {pandapower.__version__} does not "
-                f"know ({', '.join(unknown)}); pip install --upgrade pandapower"
+                f"was saved by pandapower {written_by} and has elements that {pandapower.__version__} "
+                f"does not know ({', '.join(unknown)}); pip install --upgrade pandapower"
             )
         notes.append(
             f"was saved by pandapower {written_by} and is read by {pandapower.__version__}, which ignores "

@@ -74,7 +74,7 @@ def _flow_limits(circuit: Circuit, table: FeederTable) -> tuple[dict[int, float]
     places = {name: place for place, name in enumerate(circuit.branch_names)}
     for number, limit in enumerate(table.limits):
         kind, ids = ("line", circuit.line_ids) if limit.trafo is None else ("trafo", circuit.trafo_ids)
-        name, where = f"{kind} {getattr(limit, kind)}", f"feeder.limits[{number}].{kind}"
+        name, where = f"{kind} {getattr(limit, kind)}", f"feeder.limits.{number}.{kind}"
         if name not in places:
             remedy = f"use pandapower's index ({ids.min()} to {ids.max()})" if len(ids) else "it has none"
             problems.append(f"{where}: {name} is not in the network; {remedy}")

@@ -51,4 +51,4 @@ class Network:
             return PgmEngine(self.circuit)
         with quiet_libraries():
             net, _ = self.source.load()
-        return PandapowerEngine(self.circuit, net)
+        return PandapowerEngine(net)

@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandapower
 from pandapower.pypower import idx_bus
 from power_grid_model import ComponentType, DatasetType, initialize_array
 from power_grid_model_io.converters import PandaPowerConverter
@@ -40,11 +39,13 @@ def with_pgm_input(circuit: Circuit, net: Any) -> Circuit:
         lacking.append("switch with an impedance")
     if lacking:
         return replace(circuit, pgm_refusal=f"it lacks these elements: {', '.join(lacking)}")
-    reference = PandapowerEngine(circuit, copy.deepcopy(net))
+    unloaded = copy.deepcopy(net)
+    reference = PandapowerEngine(unloaded)
+    node_table = unloaded._ppc["bus"]
     nodes = np.unique(circuit.bus_node[circuit.bus_node >= 0])
     try:
         terms, weights = _voltage_terms(circuit, nodes)
-        pgm_input = _pgm_input(circuit, net, nodes, reference.net._ppc["internal"]["bus"])
+        pgm_input = _pgm_input(circuit, net, nodes, node_table)
         converted = replace(
             circuit, pgm_input=pgm_input, pgm_nodes=nodes, pgm_terms=terms, pgm_weights=weights
         )
@@ -57,11 +58,11 @@ def with_pgm_input(circuit: Circuit, net: Any) -> Circuit:
 def _pgm_input(circuit: Circuit, net: Any, nodes: Ints, node_table: Any) -> dict[str, Any]:
     """The branches and sources, on nodes whose ids are their places in `nodes`; dead buses are one more."""
     place = np.where(circuit.bus_node >= 0, np.searchsorted(nodes, circuit.bus_node), len(nodes))
-    passive = pandapower.create_empty_network()
+    passive = {name: table.iloc[:0] for name, table in net.items() if hasattr(table, "iloc")}
     for name in ("bus", "line", "trafo", "trafo3w", "ext_grid"):
         passive[name] = net[name].drop(columns="vector_group", errors="ignore")
-    passive.switch = net.switch[(net.switch.et != "b") & ~net.switch.closed]
-    passive.ext_grid = passive.ext_grid.assign(s_sc_max_mva=_STIFF_SOURCE_VA / 1e6, rx_max=0.1)
+    passive["switch"] = net.switch[(net.switch.et != "b") & ~net.switch.closed]
+    passive["ext_grid"] = net.ext_grid.assign(s_sc_max_mva=_STIFF_SOURCE_VA / 1e6, rx_max=0.1)
     first = 0
     for name in ("line", "trafo", "trafo3w"):
         table = passive[name]

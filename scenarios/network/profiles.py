@@ -9,9 +9,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from scenarios.errors import InputError
+from scenarios.files import locate
 from scenarios.network.background import Background
 from scenarios.network.circuit import Circuit, Phasors
 from scenarios.schema.feeder import FeederTable, ProfileTable
+from scenarios.series import read_series
 from scenarios.study import Flags, Floats, Ints
 
 _KW = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
@@ -28,7 +30,7 @@ def read_background(
     warnings: list[str] = []
     driven = np.zeros(len(circuit.element_ids), bool)
     for number, profile in enumerate(table.profiles):
-        where = f"feeder.profiles[{number}]"
+        where = f"feeder.profiles.{number}"
         try:
             pattern, chosen = _pattern(circuit, profile, driven)
             driven |= chosen
@@ -36,11 +38,11 @@ def read_background(
         except InputError as error:
             problems += [f"{where}{problem}" for problem in error.problems]
         try:
-            values, notes = _values(profile, folder, start, minutes, required_minutes)
+            values, notes = _values(profile, where, folder, start, minutes, required_minutes)
             series.append(values)
-            warnings += [f"{where}: {note}" for note in notes]
+            warnings += notes
         except InputError as error:
-            problems += [f"{where}: {problem}" for problem in error.problems]
+            problems += error.problems
     follows_year = table.simbench_profiles and circuit.year_factors.size > 0
     if table.simbench_day and not follows_year:
         problems.append("feeder.simbench_day: no SimBench profiles are in use; remove the key")
@@ -111,6 +113,33 @@ def _pattern(circuit: Circuit, profile: ProfileTable, driven: Flags) -> tuple[Ph
 
 
 def _values(
-    profile: ProfileTable, folder: Path, start: datetime, minutes: int, required_minutes: int
+    profile: ProfileTable, where: str, folder: Path, start: datetime, minutes: int, required_minutes: int
 ) -> tuple[Floats, list[str]]:
-    raise InputError("profiles from files cannot be read yet")
+    """The profile's mean in each minute, and warnings."""
+    path = locate(folder, profile.file, f"{where}.file")
+    series = read_series(path, where, start, profile, [profile.column] if profile.column else [])
+    if profile.column is not None:
+        column = series.table.column(profile.column, "column")
+    elif len(columns := series.value_columns()) == 1:
+        (column,) = columns
+    else:
+        raise InputError(
+            f"{path}: {where}.column: name the one to use among {series.table.listed(columns or None)}"
+        )
+    stated = series.table.unit(column)
+    if profile.unit != "relative" and stated in (*_KW, "wh", "kwh", "mwh") and stated != profile.unit:
+        remedy = (
+            f'set unit = "{stated}" or "relative"'
+            if stated in _KW
+            else 'set unit = "relative", or give power'
+        )
+        raise InputError(
+            f'{path}: {where}.unit: is "{profile.unit}", but the column is in {stated}; {remedy}'
+        )
+    # Single precision, so that rounding in the means does not split one row's minutes into several states.
+    values = series.means(column, minutes, required_minutes).astype(np.float32).astype(float)
+    if profile.unit == "relative":
+        if (largest := values[:required_minutes].max()) <= 0 and values[:required_minutes].any():
+            raise InputError(f"{path}: {where}.column: has no value above 0; write load and PV as positive")
+        values /= largest if largest > 0 else np.abs(values).max() or 1
+    return values, series.warnings

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from scenarios.errors import InputError
-from scenarios.limits import FILE_BYTES
+from scenarios.files import locate, read_bytes
 from scenarios.network.cache import cached_circuit
 from scenarios.network.limits import Limits
 from scenarios.network.network import Network
@@ -24,7 +24,7 @@ def read_network(
 ) -> Network:
     """The feeder with `minutes` of background, of which its profiles must cover `required_minutes`.
 
-    Paths are relative to `folder`. Problems and warnings begin with their key.
+    Paths are relative to `folder`. Problems and warnings begin with their file, or else their key.
     """
     source = _source(table, folder)
     try:
@@ -55,7 +55,7 @@ def read_network(
             f'{circuit.pgm_refusal}. Set feeder.engine = "pandapower" to accept this'
         )
     files = [table.file, *(profile.file for profile in table.profiles)]
-    paths = tuple(dict.fromkeys(folder / file for file in files if file is not None))
+    paths = tuple(dict.fromkeys(locate(folder, file, "feeder") for file in files if file is not None))
     network = Network(source, circuit, background, limits, engine, paths, ())
     warnings += [*limits.warnings, *profile_warnings, *_background_trouble(network, required_minutes)]
     return replace(network, warnings=tuple(warnings))
@@ -72,17 +72,8 @@ def _source(table: FeederTable, folder: Path) -> Source:
             f"feeder.network: {name!r} is unknown; {hint} feeder.file for a JSON file, simbench:CODE, "
             f"or one of {', '.join(BUILT_IN)}"
         )
-    path, where = folder / table.file, f"feeder.file: {table.file}"
-    try:
-        if not path.is_file():
-            raise InputError(f"{where} is not a file; paths are relative to the scenario, in {folder}")
-        if path.stat().st_size > FILE_BYTES:
-            raise InputError(
-                f"{where} is larger than {FILE_BYTES >> 20} MB; save it without profiles or results"
-            )
-        return Source(table.file, path.read_bytes())
-    except OSError as error:
-        raise InputError(f"{where} cannot be read ({error.strerror}); check its path and rights") from None
+    path = locate(folder, table.file, "feeder.file")
+    return Source(str(path), read_bytes(path))
 
 
 def _background_trouble(network: Network, minutes: int) -> list[str]:
@@ -105,7 +96,7 @@ def _background_trouble(network: Network, minutes: int) -> list[str]:
         case, worst = np.unravel_index(excess.argmax(), excess.shape)
         warnings.append(
             f"feeder: the background alone overloads it, breaking {broken} of its limits; the worst is "
-            f"{limits.names[worst]} at {quantities[case, worst]:.4g} {limits.units[worst]}. The band makes these "
-            "no worse than the uncontrolled fleet does; to lift them, change feeder.load_scale or the limits"
+            f"{limits.names[worst]} at {quantities[case, worst]:.4g} {limits.units[worst]}. The band keeps "
+            "these no worse than without control; to lift them, change feeder.load_scale or the limits"
         )
     return warnings

@@ -41,7 +41,7 @@ BUILT_IN: dict[str, tuple[str, dict[str, Any]]] = {
 
 @dataclass(frozen=True)
 class Source:
-    name: str  # of a built-in network, simbench:CODE, or a file as the scenario names it
+    name: str  # of a built-in network, simbench:CODE, or a file's path
     content: bytes | None = field(default=None, repr=False)  # the file's
 
     @property
@@ -51,7 +51,7 @@ class Source:
     @property
     def where(self) -> str:
         """The start of a message about this network."""
-        return f"feeder.{'network' if self.content is None else 'file'}: {self.name}"
+        return f"feeder.network: {self.name}" if self.content is None else f"{self.name}: feeder.file: it"
 
     def load(self) -> tuple[Any, list[str]]:
         """The pandapower net, and notes on what was left out of it."""

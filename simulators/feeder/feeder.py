@@ -82,7 +82,7 @@ class Feeder:
         return quantities[first]
 
     def sensitivity(self, minute: int, fleet_kw: Floats) -> Floats:
-        """Change of each quantity for 1 kW more at each bus, as quantities x buses; NaN if the flow diverges."""
+        """Change of each quantity for 1 kW more at each bus, as quantities x buses; NaN if it diverges."""
         demand_kva = self._demand_kva(*self._cases([minute], [fleet_kw]))
         voltage = self._voltages(demand_kva)[0]
         if np.isnan(voltage).any():
@@ -100,7 +100,7 @@ class Feeder:
     def _demand_kva(self, states: Ints, fleet_kw: Floats) -> Phasors:
         demand_kva = self.network.background.demand_kva(states)
         if self._share_nodes:
-            np.add.at(demand_kva, (slice(None), self._nodes), fleet_kw)
+            np.add.at(demand_kva.T, self._nodes, fleet_kw.T)
         else:
             demand_kva.real[:, self._nodes] += fleet_kw
         return demand_kva

@@ -1,0 +1,129 @@
+"""The feeder in a mosaik world. docs/feeder.md lists the models and their attributes."""
+
+from __future__ import annotations
+
+import logging
+import math
+from pathlib import Path
+from typing import Any
+from zoneinfo import ZoneInfo
+
+import mosaik_api_v3
+import numpy as np
+
+from scenarios.errors import InputError
+from scenarios.network import read_network
+from scenarios.schema.feeder import FeederTable
+from scenarios.schema.run import TimeTable
+from simulators.feeder.feeder import Feeder, FeederState
+
+_ARRAYS = ["converged", "bus_vm_pu", "line_loading_percent", "trafo_loading_percent", "quantities"]
+_MODELS: dict[str, Any] = {
+    "Feeder": {"public": True, "params": ["feeder"], "attrs": ["fleet_kw", "state", *_ARRAYS]},
+    "Network": {
+        "public": True,
+        "params": [*FeederTable.model_fields, "start", "timezone", "duration_min"],
+        "attrs": ["converged"],
+    },
+    "Bus": {"public": False, "params": [], "attrs": ["power_kw", "generation_kw", "vm_pu"]},
+    "Line": {"public": False, "params": [], "attrs": ["loading_percent"]},
+    "Trafo": {"public": False, "params": [], "attrs": ["loading_percent"]},
+}
+_RESULTS = {"Bus": "bus_vm_pu", "Line": "line_loading_percent", "Trafo": "trafo_loading_percent"}
+_SIGNS = {"fleet_kw": 1, "power_kw": 1, "generation_kw": -1}
+
+
+class FeederSimulator(mosaik_api_v3.Simulator):
+    """One feeder: either a `Feeder`, with arrays, or a `Network`, with an entity for each bus and branch."""
+
+    _feeder: Feeder
+    _state: FeederState
+
+    def __init__(self) -> None:
+        super().__init__({"type": "time-based", "models": _MODELS})  # type: ignore[no-untyped-call]
+        self._root = ""
+        self._results: dict[str, tuple[str, int]] = {}  # each child's field of the state, and place in it
+        self._columns: dict[str, int] = {}  # each energised bus's column of the fleet's power
+        self._last_min = math.inf
+
+    def init(self, sid: str, time_resolution: float = 1.0, first_min: int = 0, **unknown: Any) -> Any:
+        if unknown:
+            raise InputError(f"{sid}: unknown parameters {', '.join(unknown)}; the only one is first_min")
+        self._ticks = round(60 / time_resolution)
+        if not math.isclose(self._ticks * time_resolution, 60):
+            raise InputError(f"{sid} steps once a minute; give the world a time_resolution that divides 60 s")
+        self._first_min = first_min
+        return self.meta
+
+    def create(self, num: int, model: str, **params: Any) -> list[Any]:
+        if num != 1 or self._root:
+            raise InputError("a FeederSimulator holds one feeder; start another for each further one")
+        if model == "Feeder":
+            self._feeder, children = params["feeder"], []
+        else:
+            children = self._create_network(**params)
+        self._root = model
+        return [{"eid": model, "type": model, "children": children}]
+
+    def _create_network(
+        self, start: str | None = None, timezone: str = "UTC", duration_min: int = 1440, **keys: Any
+    ) -> list[dict[str, Any]]:
+        table = FeederTable(**keys)
+        if start is None and (table.profiles or str(table.network).startswith("simbench:")):
+            raise InputError(
+                'profiles need the time of the world\'s first step; give start="2024-01-15T00:00"'
+            )
+        time = TimeTable.model_validate(
+            {"start": start or "2024-01-01", "timezone": timezone, "duration_min": duration_min}
+        )
+        zone = ZoneInfo(time.timezone)
+        first = time.start.astimezone(zone) if time.start.tzinfo else time.start.replace(tzinfo=zone)
+        network = read_network(table, Path(), first, duration_min, duration_min)
+        if len(network.background.factors) > 1:
+            self._last_min = duration_min - 1
+        for warning in network.warnings:
+            logging.getLogger(__name__).warning(warning)
+        live = [bus for bus in sorted(network.bus_ids.tolist()) if not network.bus_problem(bus)]
+        self._feeder = Feeder(network, live)
+        self._columns = {f"Bus-{bus}": column for column, bus in enumerate(live)}
+        children = []
+        for model, ids in zip(_RESULTS, (network.bus_ids, network.line_ids, network.trafo_ids), strict=True):
+            for place, index in enumerate(ids.tolist()):
+                self._results[f"{model}-{index}"] = _RESULTS[model], place
+                children.append({"eid": f"{model}-{index}", "type": model, "extra_info": {"index": index}})
+        return children
+
+    def step(self, time: int, inputs: Any, max_advance: int) -> int:
+        minute = self._first_min + time // self._ticks
+        if minute > self._last_min:
+            raise InputError(f"the feeder's profiles end before minute {minute}; raise its duration_min")
+        fleet_kw = np.zeros(self._feeder.buses)
+        for eid, attributes in inputs.items():
+            if eid.startswith("Bus-") and eid not in self._columns:
+                raise InputError(str(self._feeder.network.bus_problem(int(eid.removeprefix("Bus-")))))
+            for attribute, sources in attributes.items():
+                if attribute not in _SIGNS:
+                    raise InputError(f"{eid}.{attribute} is an output; connect to a power instead")
+                # In a fixed order, so that the sum does not depend on who answered first.
+                for source in sorted(sources):
+                    if sources[source] is not None:
+                        power_kw = _SIGNS[attribute] * np.asarray(sources[source], float)
+                        fleet_kw[self._columns.get(eid, slice(None))] += power_kw
+        self._state = self._feeder.solve(minute, fleet_kw)
+        return time + self._ticks
+
+    def get_data(self, outputs: Any) -> Any:
+        return {eid: {name: self._output(eid, name) for name in names} for eid, names in outputs.items()}
+
+    def _output(self, eid: str, attribute: str) -> Any:
+        if attribute in _SIGNS:
+            raise InputError(f"{eid}.{attribute} is an input; take it from its source instead")
+        if eid == self._root:
+            return self._state if attribute == "state" else getattr(self._state, attribute)
+        field, place = self._results[eid]
+        value = float(getattr(self._state, field)[place])
+        return None if math.isnan(value) else value  # JSON has no NaN
+
+
+if __name__ == "__main__":
+    mosaik_api_v3.start_simulation(FeederSimulator())
