@@ -1,0 +1,1 @@
+"""The paper's two-stage robust method. Numbers in brackets are its equations."""

@@ -1,0 +1,163 @@
+"""The outer master (E1) for a band, with what is known of this model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from evaluator.paper.compact import compact_form, cost_vector, places
+from evaluator.paper.devices import Steps
+from evaluator.paper.master import Decision, Master, master_program, read_decision
+from evaluator.paper.model import NO_WIDTH_KW, PENALTY, build_model, factor_kw, volume_scale_kw
+from evaluator.paper.program import Program, Solution, Solver, SolverFailed
+from evaluator.problem import Problem
+from evaluator.window import Floats, Settings
+
+# A box is proven when no command in it is missed by more than this, summed over the window.
+PROVEN_KW_MIN = 1e-4
+_AIM = 1e-6  # the relative gap at which even an easy search stops
+_SIGN_ROUNDS = 4
+_IDLE_KW = 1e-7
+
+
+class BandMaster(Master):
+    """It holds eta at 0, the limit of a large M: a band bought with penalties would be no promise."""
+
+    def __init__(self, window: Problem, settings: Settings, solver: Solver) -> None:
+        model = build_model(window, settings)
+        first, recourse, both = model.first, model.recourse, compact_form(model)
+        super().__init__(both.without(places(recourse, recourse.one_sided.values())), solver)
+        self.one_sided = both.without(places(recourse, recourse.exclusive.values()))
+        self._window, self._settings, self._steps = window, settings, Steps.of(window.fleet)
+        self._lower, self._upper = places(first, first.lower.values()), places(first, first.upper.values())
+        self._tie_cost = cost_vector(first, first.tie_cost.expr)
+        self._power = places(recourse, recourse.power.values())
+        self._signed_power = places(recourse, (recourse.power[step] for step in recourse.charging))
+        self.extremes = [both.uncertainty.lower, both.uncertainty.upper]
+
+    def edges_kw(self, y: Floats) -> tuple[Floats, Floats]:
+        lower, upper = y[self._lower] + 0.0, y[self._upper] + 0.0
+        return lower, np.where(upper - lower > 1e-7, upper, lower)
+
+    def trajectory_kw(self, recourse: Floats) -> Floats:
+        return self._steps.trajectory_kw(recourse[self._power])
+
+    def cost(self, lower_kw: Floats, upper_kw: Floats) -> float:
+        """c y for any band, with the true logarithm in place of its tangents."""
+        factors = factor_kw(self._settings, lower_kw, upper_kw, self._window.reference_kw)
+        if self._settings.objective == "sum":
+            return -float(factors.sum())
+        logarithms = np.log(np.maximum(factors, NO_WIDTH_KW)) + np.minimum(factors / NO_WIDTH_KW - 1, 0)
+        return -volume_scale_kw(self._window) * float(logarithms.sum())
+
+    def gap(self, lower_kw: Floats, upper_kw: Floats) -> float:
+        """1 - achieved / bound, on the sum or the geometric mean."""
+        short = self.cost(lower_kw, upper_kw) - self.bound
+        if short <= 1e-6:
+            return 0.0
+        share = short / self._unit(lower_kw, upper_kw)
+        return 1 - (1 / (1 + share) if self._settings.objective == "sum" else math.exp(-share))
+
+    def program(self) -> Program:
+        return master_program(self.problem, self.scenarios, 0.0)
+
+    def solve(self) -> Decision:
+        program = self.program()
+        solution = self.solver.solve_feasible(program.relaxed())
+        self.bound = max(self.bound, solution.bound)
+        if program.integer.any():
+            unit = self._unit(*self.edges_kw(solution.values))
+            wide = master_program(self.one_sided, self.scenarios, 0.0)
+            rounded = self._with_signs(wide, solution)
+            if rounded is None or rounded[1].cost - self.bound > _AIM * unit:
+                rounded = self._branch(program, wide, rounded[1] if rounded else None, unit)
+            program, solution = rounded
+        return self._decision(program, solution)
+
+    def repair(self, decision: Decision) -> Decision | None:
+        """The best box between two ordered trajectories, which prove it without a search."""
+        if len(self.scenarios) < 2:
+            return None
+        program = master_program(self.one_sided, self.extremes, 0.0)
+        count, size = len(self._power), len(self.problem.recourse.cost)
+        low = len(decision.y) + 1 + self._power
+        ordering = sparse.csr_array(
+            (np.repeat([-1.0, 1.0], count), (np.tile(np.arange(count), 2), np.r_[low, low + size])),
+            shape=(count, len(program.cost)),
+        )
+        program = program.with_rows(ordering, np.zeros(count), np.full(count, np.inf))
+        highest = decision.recourses[int(np.argmax([u.sum() for u in self.scenarios]))]
+        reference = np.zeros(size)
+        reference[self._power] = self._window.reference_plan_kw[self._steps.choices]
+        for signs in (highest, reference):  # the second always has a solution
+            guess = Solution(np.r_[decision.y, 0, signs, signs], math.inf, -math.inf)
+            if found := self._with_signs(program, guess):
+                return self._decision(*found)
+        return None
+
+    def accept(self, decision: Decision, worst_cost: float, proof: Sequence[Floats]) -> Decision | None:
+        return replace(decision, recourses=proof) if worst_cost <= PENALTY * PROVEN_KW_MIN else None
+
+    def converged(self, best: Decision, optimum: Decision) -> bool:
+        # What is left of the gap is then the master's own, which no scenario would close.
+        return best.cost - optimum.cost <= max(self._settings.gap / 100, _AIM) * self._unit(
+            *self.edges_kw(best.y)
+        )
+
+    def _unit(self, lower_kw: Floats, upper_kw: Floats) -> float:
+        """The change in cost that is 100 % of the sum, or to first order of the geometric mean."""
+        factors = factor_kw(self._settings, lower_kw, upper_kw, self._window.reference_kw)
+        if self._settings.objective == "sum":
+            return max(float(factors.sum()), NO_WIDTH_KW)
+        return volume_scale_kw(self._window) * max(int((factors >= NO_WIDTH_KW).sum()), 1)
+
+    def _branch(
+        self, program: Program, wide: Program, start: Solution | None, unit: float
+    ) -> tuple[Program, Solution]:
+        exact = None
+        if start is not None:
+            # Netting the powers makes the start feasible only after a solve with the paper's rows.
+            exact = self.solver.solve(program.fixed(program.integer, self._signs(start.values)), start=start)
+            exact = exact and replace(exact, bound=self.bound)
+        solution = self.solver.solve(
+            program, start=exact, gap=_AIM * unit, settle_gap=0.9 * self._settings.gap * unit
+        )
+        if solution is not None:
+            self.bound = max(self.bound, solution.bound)
+            if found := self._with_signs(wide, replace(solution, basis=start.basis if start else None)):
+                return found
+        raise SolverFailed(f"{self.solver.name} called the master problem infeasible")
+
+    def _signs(self, values: Floats) -> Floats:
+        """The binaries that fit the powers, in each copy of a master program."""
+        copies = values[len(self._tie_cost) + 1 :].reshape(-1, len(self.problem.recourse.cost))
+        signs: Floats = (copies[:, self._signed_power] >= -_IDLE_KW).ravel().astype(float)
+        return signs
+
+    def _with_signs(self, wide: Program, guess: Solution) -> tuple[Program, Solution] | None:
+        """Fix the binaries to the signs of the powers and solve, for as long as that gains."""
+        best = None
+        for _ in range(_SIGN_ROUNDS):
+            signs = self._signs(guess.values)
+            program = wide.fixed(wide.integer, signs)
+            solution = self.solver.solve(program, start=guess)
+            if solution is None or (best is not None and solution.cost > best[1].cost - 1e-7):
+                break
+            best, guess = (program, solution), solution
+            if np.array_equal(signs, self._signs(solution.values)):
+                break
+        return best
+
+    def _decision(self, program: Program, optimum: Solution) -> Decision:
+        """Break ties among the optima of this linear program, which may cost a hundredth of the gap."""
+        cost = program.cost.copy()
+        cost[: len(self._tie_cost)] += np.clip(self._settings.gap / 100, _AIM, 1e-4) * self._tie_cost
+        values = self.solver.solve_feasible(replace(program, cost=cost), start=optimum).values
+        decision = read_decision(self.problem, values)
+        for copy in decision.recourses:  # the inner loop starts from these patterns
+            copy[self.problem.recourse.integer] = copy[self._signed_power] >= -_IDLE_KW
+        return decision

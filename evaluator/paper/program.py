@@ -1,0 +1,191 @@
+"""Linear and mixed-integer programs as arrays, solved by HiGHS or by any solver that Pyomo knows."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from evaluator.window import Flags, Floats, Ints
+
+# Effort after which a search settles for the gap that it must reach. Counts, unlike seconds, are repeatable.
+_PATIENCE_NODES = 200
+_PATIENCE_CHECKS = 400  # how often HiGHS asks whether to go on
+_MOST_NODES = 20_000  # where it stops short of that gap
+
+
+class OutOfTime(Exception):
+    """The deadline passed before there was a solution."""
+
+
+class SolverFailed(Exception):
+    """The solver ended with neither a solution nor a proof that there is none."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Program:
+    """Minimise `cost @ x`, with `row_lower <= matrix @ x <= row_upper` and `lower <= x <= upper`."""
+
+    cost: Floats
+    matrix: sparse.csr_array
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+    integer: Flags
+
+    def relaxed(self) -> Program:
+        return replace(self, integer=np.zeros_like(self.integer))
+
+    def fixed(self, columns: Ints | Flags, values: Floats) -> Program:
+        lower, upper, integer = self.lower.copy(), self.upper.copy(), self.integer.copy()
+        lower[columns], upper[columns], integer[columns] = values, values, False
+        return replace(self, lower=lower, upper=upper, integer=integer)
+
+    def with_rows(self, matrix: sparse.csr_array, row_lower: Floats, row_upper: Floats) -> Program:
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, matrix], format="csr"),
+            row_lower=np.r_[self.row_lower, row_lower],
+            row_upper=np.r_[self.row_upper, row_upper],
+        )
+
+
+@dataclass(frozen=True)
+class Solution:
+    values: Floats
+    cost: float
+    bound: float  # proven: nothing costs less
+    basis: Any = field(default=None, repr=False)  # HiGHS's, to start a like program from
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Solves programs until a `time.monotonic()` deadline, with the solver of this name in Pyomo."""
+
+    name: str = "highs"
+    deadline: float = math.inf
+
+    def seconds_left(self) -> float:
+        seconds = self.deadline - time.monotonic()
+        if seconds <= 0:
+            raise OutOfTime
+        return seconds
+
+    def solve(
+        self, program: Program, *, start: Solution | None = None, gap: float = 1e-7, settle_gap: float = 0.0
+    ) -> Solution | None:
+        """Return None if the program is infeasible.
+
+        Gaps are absolute. The search aims for `gap`, and accepts `settle_gap` if that proves hard. At the
+        deadline it returns what it has.
+        """
+        if self.name == "highs":
+            return _solve_by_highs(program, self.seconds_left(), start, gap, settle_gap)
+        from evaluator.paper.other_solvers import solve_by_pyomo
+
+        return solve_by_pyomo(program, self.name, self.seconds_left(), max(gap, settle_gap / 10))
+
+    def solve_feasible(self, program: Program, *, start: Solution | None = None) -> Solution:
+        """For a program that is known to have a solution."""
+        solution = self.solve(program, start=start)
+        if solution is None:
+            raise SolverFailed(f"{self.name} called a feasible program infeasible")
+        return solution
+
+
+def _solve_by_highs(
+    program: Program, seconds: float, start: Solution | None, gap: float, settle_gap: float
+) -> Solution | None:
+    # Pyomo would hand HiGHS the same rows one by one, which takes longer than most of these solves.
+    highs = _loaded(program)
+    highs.setOptionValue("time_limit", seconds)
+    mixed = bool(program.integer.any())
+    if mixed:
+        _set_search(highs, start, gap, settle_gap)
+    elif start is not None and start.basis is not None:
+        highs.setOptionValue("simplex_strategy", 0)  # primal if only the cost has changed
+        highs.setBasis(_padded(start.basis, len(program.row_lower)))
+    highs.run()
+    status, info, statuses = highs.getModelStatus(), highs.getInfo(), highspy.HighsModelStatus
+    if status == statuses.kInfeasible:
+        return None
+    stopped = mixed and status in (statuses.kTimeLimit, statuses.kInterrupt, statuses.kSolutionLimit)
+    if status == statuses.kOptimal or (stopped and math.isfinite(info.objective_function_value)):
+        cost = info.objective_function_value
+        values = np.array(highs.getSolution().col_value)
+        if mixed:
+            return Solution(values, cost, min(cost, info.mip_dual_bound))
+        return Solution(values, cost, cost, highs.getBasis())
+    if status == statuses.kTimeLimit:
+        raise OutOfTime
+    if start is not None:  # an ill-conditioned start can stall the simplex method
+        return _solve_by_highs(program, seconds - highs.getRunTime(), None, gap, settle_gap)
+    raise SolverFailed(f"HiGHS ended with the status '{highs.modelStatusToString(status)}'")
+
+
+def _loaded(program: Program) -> Any:
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 1)
+    matrix = program.matrix
+    highs.passModel(
+        len(program.cost),
+        matrix.shape[0],
+        matrix.nnz,
+        int(highspy.MatrixFormat.kRowwise),
+        int(highspy.ObjSense.kMinimize),
+        0.0,
+        program.cost,
+        program.lower,
+        program.upper,
+        program.row_lower,
+        program.row_upper,
+        matrix.indptr.astype(np.int32),
+        matrix.indices.astype(np.int32),
+        matrix.data,
+        program.integer.astype(np.int32),
+    )
+    return highs
+
+
+def _set_search(highs: Any, start: Solution | None, gap: float, settle_gap: float) -> None:
+    highs.setOptionValue("mip_rel_gap", 0.0)
+    highs.setOptionValue("mip_abs_gap", gap)
+    highs.setOptionValue("mip_feasibility_tolerance", 1e-7)
+    if start is not None:
+        highs.setSolution(len(start.values), np.arange(len(start.values), dtype=np.int32), start.values)
+        if start.cost - start.bound <= settle_gap:  # little is left to find, and these take most of the time
+            for heuristic in ("rins", "rens", "root_reduced_cost", "feasibility_jump"):
+                highs.setOptionValue(f"mip_heuristic_run_{heuristic}", False)
+            highs.setOptionValue("mip_allow_restart", False)
+
+    checks = itertools.count()
+
+    def settle(event: Any) -> None:
+        search = event.data_out
+        tired = next(checks) > _PATIENCE_CHECKS or search.mip_node_count > _PATIENCE_NODES
+        if tired and search.mip_primal_bound - search.mip_dual_bound <= settle_gap:
+            event.interrupt()
+
+    if settle_gap > gap:
+        highs.setOptionValue("mip_max_nodes", _MOST_NODES)
+        highs.cbMipInterrupt.subscribe(settle)
+
+
+def _padded(basis: Any, rows: int) -> Any:
+    """The basis for a program that has gained rows."""
+    row_status = basis.row_status
+    if len(row_status) == rows:
+        return basis
+    padded = highspy.HighsBasis()
+    padded.col_status = basis.col_status
+    padded.row_status = row_status + [highspy.HighsBasisStatus.kBasic] * (rows - len(row_status))
+    padded.valid, padded.alien = True, False
+    return padded
