@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from evaluator import interior, one_model
+from evaluator import interior, one_model, signs
 from evaluator.band import Band, Plan
 from evaluator.band_program import BandProgram
 from evaluator.certificate import earnings_bound
@@ -20,8 +20,10 @@ from evaluator.window import Flags, Settings
 
 # Up to these sizes, a gap that the fast engine leaves open is worth a slower second attempt.
 _UNMERGE_UP_TO_STEPS = 40_000
-_BRANCH_UP_TO_STEPS = 150
+_BRANCH_UP_TO_STEPS = 64
 _BRANCH_NODES = 100
+_SIGN_ROUNDS = 3
+_CHATTER_GAPS = 5
 
 
 def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
@@ -36,7 +38,7 @@ def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
     search = _Search(problem, settings, merged, exact, deadline)
     try:
         search.relax()
-        unmerge = search.merging_loss > settings.gap / 2 and len(exact.steps.start) <= _UNMERGE_UP_TO_STEPS
+        unmerge = search.merging_loss > 1.5 * settings.gap and len(exact.steps.start) <= _UNMERGE_UP_TO_STEPS
     except NoBand:
         # Rooms that take turns may be unable to hold what free ones can.
         if not (merged.merged and problem.settled):
@@ -86,33 +88,42 @@ class _Search:
         self.merging_loss = 1 - (model.value_kw(self.relaxed) + 1e-4) / max(self.bound_kw, 1e-4)
 
     def fix_signs(self) -> None:
-        """Replace the chord by the safe line on the side of zero where each store was last found."""
-        if self._offer(self.relaxed):
+        """Replace the chord by the safe line, trying ever bolder guesses of the signs while the gap is open."""
+        steps, high_kw = self.choices.steps, self.relaxed.high_kw
+        overfill_kw = float(signs.overfill_kw_min(steps, high_kw).sum()) / self.problem.fleet.minutes
+        if overfill_kw < 1e-6 and self._offer(self.relaxed):
             return
+        relaxed_kw, goal = self.model.value_kw(self.relaxed), self.settings.gap
+        # About the share that is lost if every store just keeps the signs that it has.
+        lower_kw, upper_kw = self.model.edges_kw(self.relaxed)
+        at_stake = overfill_kw / max(float((upper_kw - lower_kw).mean()), 1e-6)
+        if at_stake > 0.8 * goal:
+            self._try_signs(signs.in_turns(steps, high_kw, self.problem.period_min))
+        if self.best is None or (self.gap > goal and self.value_kw < (1 - 0.8 * at_stake) * relaxed_kw):
+            self._try_signs(signs.as_found(steps, high_kw))
+        # Turning every minute is hard on stores and on the channel, so it must pay well.
+        if self.value_kw < (1 - _CHATTER_GAPS * goal) * relaxed_kw and self.settings.storage_step_min < self.problem.period_min:
+            self._try_signs(signs.in_turns(steps, high_kw, self.settings.storage_step_min), 1 + 2 * goal)
+        if self.best is None:
+            self._try_signs(signs.as_found(steps, self.choices.deviation_kw(self.problem.reference_plan_kw)))
+
+    def _try_signs(self, discharging: Flags, must_gain: float = 1.0) -> None:
+        """A step whose power comes out with the other sign is mispriced, and turning it can only gain."""
         steps = self.choices.steps
-        hints = (self.relaxed.high_kw, self.choices.deviation_kw(self.problem.reference_plan_kw))
-        for hint in hints:
-            discharging = steps.lossy & (hint < -1e-3 * (steps.most - steps.least))
-            for _ in range(3):
-                try:
-                    solution, _ = self._interior(safe_line(steps, discharging))
-                except NoBand as error:
-                    self.fault = str(error)
-                    break
-                before = self.value_kw
-                self._offer(solution)
-                wrong = steps.lossy & np.where(discharging, solution.high_kw > 0, solution.high_kw < 0)
-                # Energy that the line counts and the store does not gain, as power over the window.
-                wasted_kw = (wrong * np.abs(solution.high_kw) * steps.span) @ steps.waste[steps.device]
-                little = 4 * self.model.budget * self.value_kw
-                if (
-                    self.gap <= self.settings.gap
-                    or min(wasted_kw / self.problem.fleet.minutes, self.value_kw - before) < little
-                ):
-                    break
-                discharging ^= wrong
-            if self.best is not None:
+        for _ in range(_SIGN_ROUNDS):
+            try:
+                solution, _ = self._interior(safe_line(steps, discharging))
+            except NoBand as error:
+                self.fault = str(error)
                 return
+            self._offer(solution, must_gain)
+            wrong = steps.lossy & np.where(discharging, solution.high_kw > 0, solution.high_kw < 0)
+            mispriced = (wrong * np.abs(solution.high_kw) * steps.span) @ steps.waste[steps.device]
+            lower_kw, upper_kw = self.model.edges_kw(solution)
+            at_stake = mispriced / self.problem.period_min / max(float((upper_kw - lower_kw).sum()), 1e-6)
+            if self.gap <= self.settings.gap or at_stake < max(self.settings.gap / 5, 1e-4):
+                return
+            discharging = discharging ^ wrong
 
     def branch(self, max_nodes: int | None = None) -> None:
         model = self.model
@@ -149,7 +160,7 @@ class _Search:
         self.complete &= solution.complete
         return solution, prices
 
-    def _offer(self, solution: Solution) -> bool:
+    def _offer(self, solution: Solution, must_gain: float = 1.0) -> bool:
         """Keep the solution if it is the best so far. Return whether the exact model accepts it."""
         fleet = self.problem.fleet
         low = np.clip(self.choices.power_kw(solution.low_kw), fleet.min_kw, fleet.max_kw)
@@ -158,7 +169,7 @@ class _Search:
             self.fault = fault
             return False
         value_kw = self.model.value_kw(solution, self.counted)
-        if self.best is None or value_kw > self.value_kw:
+        if self.best is None or value_kw > must_gain * self.value_kw:
             self.best, self.value_kw = (solution, plan), value_kw
         return True
 

@@ -6,8 +6,8 @@ factorisation the size of the rows. No library solver knows that structure; `one
 
 from __future__ import annotations
 
-import os
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,10 +19,12 @@ from evaluator.program import Program, Solution
 from evaluator.steps import GainLine, Steps
 from evaluator.window import Floats
 
-_MAX_ITERATIONS = 150
+_MAX_ITERATIONS = 100
 _FEASIBLE_KW = 1e-6
-DEBUG = bool(os.environ.get("IPM"))
-COUNT = [0, 0]
+# The proximal terms, relative to the problem's own scale. A search that breaks down is redone with more.
+_INERTIA, _GIVE = 1e-4, 1e-8
+_DAMPINGS = (1.0, 30.0, 1000.0)
+COUNT=[0,0];FAIL=[];DEBUG=False
 
 
 @dataclass(frozen=True)
@@ -45,42 +47,60 @@ def solve(
     deadline: float,
 ) -> tuple[Solution, Prices]:
     """Solve until feasible and within `tolerance` of the optimum; `size` is the objective's magnitude."""
-    search = _Search(steps, line, program, stiffness, size)
-    COUNT[0] += 1
-    for _ in range(_MAX_ITERATIONS):
-        if search.feasible and search.gap <= tolerance and search.dual_error <= 1e-3:
-            if search.z[program.elastic].max(initial=0) <= _FEASIBLE_KW:
-                return search.result(True)
-            # An elastic column shrinks with the gap, unless it is needed.
-            if search.z[program.elastic] @ program.cost[program.elastic] > 10 * search.gap:
-                raise NoBand("no plan holds a constant power within every limit")
-            tolerance = search.gap / 3
-        if time.monotonic() > deadline:
-            if search.feasible:
-                return search.result(False)
-            raise NoBand("the time limit passed before any band was proven")
-        search.iterate(tolerance)
-        COUNT[1] += 1
-        if not np.isfinite(search.gap):
-            break
+    for damping in _DAMPINGS:
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            if result := _Search(steps, line, program, stiffness, size, damping).run(tolerance, deadline):
+                return result
+        FAIL.append(_DAMPINGS.index(damping))
     raise NoBand("the interior-point method did not converge")
 
 
 class _Search:
     def __init__(
-        self, steps: Steps, line: GainLine, program: Program, stiffness: Floats, size: float
+        self, steps: Steps, line: GainLine, program: Program, stiffness: Floats, size: float, damping: float
     ) -> None:
-        self.steps, self.line, self.program = steps, line, program
-        self.devices = riccati.new_iterate(stiffness)
+        self.steps, self.line, self.program, self.size = steps, line, program, size
+        width, length = np.maximum(steps.most - steps.least, 0.1), steps.stop - steps.start
+        self.typical_price = size / max(float(width @ length), 1e-9)
+        self.give = damping * _GIVE * width
+        inertia = damping * _INERTIA * self.typical_price * length / width
+        self.devices = riccati.new_iterate(len(steps.waste), stiffness, inertia, np.zeros(len(width)))
         self.column = np.repeat(np.arange(len(program.cost)), np.diff(program.columns.first))
+        # A logarithm in the objective is its own barrier: z * dual tends to its weight, not to zero.
         self.plain = program.log_weight == 0
         mu = 5 * size / (5 * len(stiffness) + len(program.cost))
         self.count = riccati.start(steps, line, self.devices, mu) + int(self.plain.sum())
         self.z = np.minimum(program.size, mu / np.maximum(program.cost, 1e-300))
         self.dual = (mu + program.log_weight) / self.z
         self.prices = np.zeros(len(program.rhs))
-        self.dual_error = 1.0
+        self.dual_error = 1.0  # as a share of that at the start
         self._advance(0.0, 0.0)
+
+    def run(self, tolerance: float, deadline: float) -> tuple[Solution, Prices] | None:
+        """None if the search breaks down."""
+        elastic = self.program.elastic
+        COUNT[0]+=1
+        for _ in range(_MAX_ITERATIONS):
+            stretch = self.z[elastic].max(initial=0)
+            feasible = max(self.error, stretch) <= _FEASIBLE_KW
+            if self.dual_error <= 1e-3:
+                if feasible and self.gap <= tolerance:
+                    return self.result(True)
+                # An elastic column shrinks with the gap, unless it is needed.
+                needed = self.z[elastic] @ self.program.cost[elastic] > 10 * self.gap
+                if needed and stretch > max(_FEASIBLE_KW, 10 * self.error):
+                    raise NoBand("no plan holds a constant power within every limit")
+            if time.monotonic() > deadline:
+                if feasible:
+                    return self.result(False)
+                raise NoBand("the time limit passed before any band was proven")
+            if stretch > _FEASIBLE_KW:
+                tolerance = min(tolerance, self.gap)
+            self.iterate(tolerance)
+            COUNT[1]+=1
+            if not np.isfinite(self.gap):
+                break
+        return None
 
     def result(self, complete: bool) -> tuple[Solution, Prices]:
         control, dual = self.devices.control, self.devices.dual
@@ -92,6 +112,7 @@ class _Search:
     def iterate(self, tolerance: float) -> None:
         """One predictor-corrector step."""
         program = self.program
+        self.devices.give[:] = self.give / max(self.typical_price, np.abs(self.prices).max())
         riccati.factorise(self.steps, self.line, self.devices)
         self.freedom = 1 / (program.quadratic + self.dual / self.z)
         self.cholesky = _cholesky(
@@ -112,10 +133,7 @@ class _Search:
         self.prices = self.prices + dual * self.price_move
         self.dual_error *= 1 - dual
         self._advance(primal, dual)
-        if DEBUG:
-            print(
-                f"{primal:.3f} {dual:.3f} gap {self.gap:.2e} rows {abs(self.missing).max():.1e} dev {self.violation:.1e} el {self.z[program.elastic].max(initial=0):.1e} price {abs(self.prices).max():.1e}"
-            )
+        if DEBUG: print(f"{primal:.3f} {dual:.3f} gap {self.gap:.2e} rows {abs(self.missing).max():.1e} dev {self.error:.1e} el {self.z[program.elastic].max(initial=0):.1e} price {abs(self.prices).max():.1e}")
 
     def _advance(self, primal: float, dual: float) -> None:
         program = self.program
@@ -124,8 +142,7 @@ class _Search:
         )
         self.missing = program.rhs - sums - self._times(self.z)
         self.gap = product + float(self.z[self.plain] @ self.dual[self.plain])
-        self.violation = violation
-        self.feasible = max(violation, np.abs(self.missing).max()) <= _FEASIBLE_KW
+        self.error = max(violation, float(np.abs(self.missing).max()))
 
     def _direction(self, target: float, correction: float) -> tuple[float, float, float]:
         """Find the Newton direction. Return its primal and dual lengths, and the gap that they lead to."""
@@ -186,4 +203,4 @@ def _cholesky(lower: Floats) -> Floats:
         factor, failed = dpotrf(lower.T, clean=False)
         if not failed:
             return factor
-    raise NoBand("the interior-point method met a singular system")
+    raise np.linalg.LinAlgError("singular")

@@ -4,6 +4,10 @@ Each device's Newton system is a small optimal-control problem with the states (
 (low, high, discharge) of `evaluator.steps`, so a Riccati recursion solves it. Determinants are carried as
 sums of positive terms, since the barrier's weights span many orders of magnitude.
 
+Where a device's floor and ceiling nearly meet, the two trajectories are squeezed together and rounding would
+swamp their difference. Such a device is solved with `shear` = 1, for high - low and y - x in place of high
+and y.
+
 A step's inequalities, in the order of the columns of `slack` and `dual`:
 low - least, most - high, high - low, x - floor, ceiling - y, and for a lossy store also discharge and
 discharge + low.
@@ -35,10 +39,21 @@ class Iterate(NamedTuple):
     dual_move: Floats
     factors: Floats
     stiffness: Floats  # weight of the quadratic that keeps plans smooth
+    # Proximal terms on the controls and the duals. They bound the Newton system's condition where a device
+    # has almost no room, and vanish at the solution.
+    inertia: Floats
+    give: Floats
+    shear: Floats  # of each device
 
 
-def new_iterate(stiffness: Floats) -> Iterate:
-    return Iterate(*(np.zeros((len(stiffness), width)) for width in (3, 7, 7, 7, 5, 7, 7, 14)), stiffness)
+def new_iterate(devices: int, stiffness: Floats, inertia: Floats, give: Floats) -> Iterate:
+    blocks = [np.zeros((len(stiffness), width)) for width in (3, 7, 7, 7, 5, 7, 7, 15)]
+    return Iterate(*blocks, stiffness, inertia, give, np.zeros(devices))
+
+
+@kernel
+def _weight(it: Iterate, t: int, j: int) -> float:
+    return float(it.dual[t, j] / (it.slack[t, j] + it.give[t] * it.dual[t, j]))
 
 
 @kernel
@@ -57,7 +72,7 @@ def start(steps: Steps, line: GainLine, it: Iterate, mu: float) -> int:
             for j in range(7 if steps.waste[n] > 0 else 5):
                 least = width * (4.0 if j in (FLOOR, CEILING) else 0.25)
                 it.slack[t, j] = max(abs(it.residual[t, j]), least)
-                it.dual[t, j] = mu * (steps.stop[t] - steps.start[t]) ** 0.0 / it.slack[t, j]
+                it.dual[t, j] = mu / it.slack[t, j]
                 count += 1
     return count
 
@@ -92,8 +107,9 @@ def advance(
         sums = power[rows.group[n]]
         used = 7 if steps.waste[n] > 0 else 5
         for t in range(steps.first[n], steps.first[n + 1]):
-            for j in range(3):
-                it.control[t, j] += primal * it.move[t, j]
+            it.control[t, 0] += primal * it.move[t, 0]
+            it.control[t, 1] += primal * (it.move[t, 1] + it.shear[n] * it.move[t, 0])
+            it.control[t, 2] += primal * it.move[t, 2]
             for j in range(used):
                 it.slack[t, j] += primal * it.slack_move[t, j]
                 it.dual[t, j] += dual * it.dual_move[t, j]
@@ -113,28 +129,38 @@ def factorise(steps: Steps, line: GainLine, it: Iterate) -> None:
     Q = B C B', P the cost to go, F = (I + Q P)^-1, and the P that is kept is P F."""
     for n in range(len(steps.waste)):
         pxx = pxy = pyy = det_p = 0.0
-        decay2 = 0.0
+        decay2 = shear = 0.0
+        for t in range(steps.first[n], steps.first[n + 1]):
+            if it.slack[t, FLOOR] + it.slack[t, CEILING] < 0.05 * (steps.most[t] - steps.least[t]):
+                shear = 1.0
+        it.shear[n] = shear
         for t in range(steps.first[n + 1] - 1, steps.first[n] - 1, -1):
-            own_low = it.stiffness[t] + it.dual[t, 0] / it.slack[t, 0]
-            own_high = it.stiffness[t] + it.dual[t, 1] / it.slack[t, 1]
-            tie = it.dual[t, 2] / it.slack[t, 2]
-            floor, ceiling = it.dual[t, 3] / it.slack[t, 3], it.dual[t, 4] / it.slack[t, 4]
+            own_low = it.stiffness[t] + it.inertia[t] + _weight(it, t, 0)
+            own_high = it.stiffness[t] + it.inertia[t] + _weight(it, t, 1)
+            tie = _weight(it, t, 2)
+            floor, ceiling = _weight(it, t, 3), _weight(it, t, 4)
             share = spread = 0.0
             if steps.waste[n] > 0:
                 # Eliminate discharge = -share * low + a free part whose inverse Hessian is `spread`.
-                idle, active = it.dual[t, 5] / it.slack[t, 5], it.dual[t, 6] / it.slack[t, 6]
+                idle, active = _weight(it, t, 5), _weight(it, t, 6)
                 spread = 1 / (idle + active)
                 share = active * spread
                 own_low += idle * share
             det_c = 1 / (own_low * own_high + tie * (own_low + own_high))
-            cll, clh, chh = (own_high + tie) * det_c, tie * det_c, (own_low + tie) * det_c
+            cll = (own_high + tie) * det_c
+            clh = (-own_high if shear else tie) * det_c
+            chh = (own_low + (own_high if shear else tie)) * det_c
             bl, bh = steps.span[t] * (1 + steps.waste[n] * share), steps.span[t] * line.slope[t]
+            bd = shear * (bh - bl)  # the effect of low on the second state
             noise = (steps.span[t] * steps.waste[n]) ** 2 * spread
-            qxx, qxy, qyy = bl * bl * cll + noise, bl * bh * clh, bh * bh * chh
-            det_q = (bl * bh) ** 2 * det_c + noise * qyy
+            qxx, qxy = bl * bl * cll + noise, bl * (bd * cll + bh * clh) - shear * noise
+            qyy = bd * bd * cll + 2 * bd * bh * clh + bh * bh * chh + shear * noise
+            det_q = (bl * bl + noise * (own_low + tie)) * bh * bh * det_c
 
-            det_p = floor * ceiling + decay2 * (floor * pyy + ceiling * pxx + decay2 * det_p)
-            pxx, pxy, pyy = floor + decay2 * pxx, decay2 * pxy, ceiling + decay2 * pyy
+            along_x = max(pxx + shear * (pyy - 2 * pxy), 0.0)
+            det_p = floor * ceiling + decay2 * (floor * pyy + ceiling * along_x + decay2 * det_p)
+            pxx, pxy = floor + shear * ceiling + decay2 * pxx, shear * ceiling + decay2 * pxy
+            pyy = ceiling + decay2 * pyy
             xx, yy = qxx * pxx + qxy * pxy, qxy * pxy + qyy * pyy
             scale = 1 / (1 + max(xx + yy, 0.0) + det_q * det_p)
             f = it.factors[t]
@@ -147,7 +173,7 @@ def factorise(steps: Steps, line: GainLine, it: Iterate) -> None:
                 (pyy + det_p * qxx) * scale,
             )
             det_p *= scale
-            f[11], f[12], f[13] = pxx, pxy, pyy
+            f[11], f[12], f[13], f[14] = pxx, pxy, pyy, bd
             decay2 = steps.decay[t] ** 2
 
 
@@ -194,11 +220,17 @@ def _add_response(steps: Steps, it: Iterate, n: int, response: Floats, scratch: 
     with_x[:] = 0.0
     with_y[:] = 0.0
     sxx = sxy = syy = 0.0
+    shear = it.shear[n]
     for t in range(steps.first[n], steps.first[n + 1]):
         f, decay = it.factors[t], steps.decay[t]
         cll, clh, chh, bl, bh = f[0], f[1], f[2], f[3], f[4]
         fxx, fxy, fyx, fyy, pxx, pxy, pyy = f[7], f[8], f[9], f[10], f[11], f[12], f[13]
-        xl, xh, yl, yh = bl * cll, bl * clh, bh * clh, bh * chh  # B C
+        xl, xh, yl, yh = bl * cll, bl * clh, f[14] * cll + bh * clh, f[14] * clh + bh * chh  # B C
+        noise = (steps.span[t] * steps.waste[n]) ** 2 * f[6]
+        qxx, qxy, qyy = bl * xl + noise, bl * yl - shear * noise, f[14] * yl + bh * yh + shear * noise
+        # From here on the second control is high itself.
+        xh, yh = xh + shear * xl, yh + shear * yl
+        clh, chh = clh + shear * cll, chh + shear * (2 * clh + cll)
         lx, ly = -(xl * pxx + yl * pxy), -(xl * pxy + yl * pyy)  # K / decay
         hx, hy = -(xh * pxx + yh * pxy), -(xh * pxy + yh * pyy)
         sxx, sxy, syy = sxx * decay * decay, sxy * decay * decay, syy * decay * decay
@@ -221,8 +253,6 @@ def _add_response(steps: Steps, it: Iterate, n: int, response: Floats, scratch: 
                 low_row[j] += of_low[j]
                 high_row[j] += of_high[j]
 
-        qxx = bl * xl + (steps.span[t] * steps.waste[n]) ** 2 * f[6]
-        qxy, qyy = bl * yl, bh * yh
         axx, axy = sxx * fxx + sxy * fxy + qxx, sxx * fyx + sxy * fyy + qxy  # S F' + Q
         ayx, ayy = sxy * fxx + syy * fxy + qxy, sxy * fyx + syy * fyy + qyy
         sxx, sxy, syy = fxx * axx + fxy * ayx, fxx * axy + fxy * ayy, fyx * axy + fyy * ayy
@@ -242,24 +272,26 @@ def respond(steps: Steps, rows: Rows, it: Iterate, row_prices: Floats, barrier: 
         first, last = steps.first[n], steps.first[n + 1]
         price, sums = prices[rows.group[n]], power[rows.group[n]]
         mx = my = 0.0
+        shear = it.shear[n]
         for t in range(last - 1, first - 1, -1):
             f = it.factors[t]
             on_low = on_high = on_discharge = 0.0
             for k in range(steps.start[t], steps.stop[t]):
                 on_low += price[2 * k]
                 on_high += price[2 * k + 1]
+            on_low += shear * on_high
             if barrier:
                 pull = it.dual_move[t]
                 on_discharge = pull[5] + pull[6]
-                on_low += pull[0] - pull[2] + pull[6] - f[5] * on_discharge
-                on_low -= it.stiffness[t] * it.control[t, 0]
-                on_high += pull[2] - pull[1] - it.stiffness[t] * it.control[t, 1]
-                mx += pull[3]
+                own_high = -pull[1] - it.stiffness[t] * it.control[t, 1]
+                on_low += pull[0] + pull[6] - f[5] * on_discharge - it.stiffness[t] * it.control[t, 0]
+                on_low += own_high if shear else -pull[2]
+                on_high += own_high + pull[2]
+                mx += pull[3] - shear * pull[4]
                 my -= pull[4]
-            dx = (
-                f[3] * (f[0] * on_low + f[1] * on_high) - steps.span[t] * steps.waste[n] * f[6] * on_discharge
-            )
-            dy = f[4] * (f[1] * on_low + f[2] * on_high)
+            low, high = f[0] * on_low + f[1] * on_high, f[1] * on_low + f[2] * on_high
+            lost = steps.span[t] * steps.waste[n] * f[6] * on_discharge
+            dx, dy = f[3] * low - lost, f[14] * low + f[4] * high + shear * lost
             nx = f[7] * mx + f[9] * my - f[11] * dx - f[12] * dy
             ny = f[8] * mx + f[10] * my - f[12] * dx - f[13] * dy
             row = kept[t - first]
@@ -270,12 +302,13 @@ def respond(steps: Steps, rows: Rows, it: Iterate, row_prices: Floats, barrier: 
             f, row, move = it.factors[t], kept[t - first], it.move[t]
             x, y = steps.decay[t] * x, steps.decay[t] * y
             px, py = row[3] - f[11] * x - f[12] * y, row[4] - f[12] * x - f[13] * y
-            on_low, on_high = row[0] + f[3] * px, row[1] + f[4] * py
+            on_low, on_high = row[0] + f[3] * px + f[14] * py, row[1] + f[4] * py
             low, high = f[0] * on_low + f[1] * on_high, f[1] * on_low + f[2] * on_high
-            lost = steps.span[t] * steps.waste[n]
-            discharge = f[6] * (row[2] - lost * px) - f[5] * low
-            x += steps.span[t] * low - lost * discharge
-            y += f[4] * high
+            waste = steps.span[t] * steps.waste[n]
+            apart = f[6] * (row[2] - waste * (px - shear * py))
+            discharge = apart - f[5] * low
+            x += f[3] * low - waste * apart
+            y += f[14] * low + f[4] * high + shear * waste * apart
             if barrier:
                 move[0], move[1], move[2], move[3], move[4] = low, high, discharge, x, y
             else:
@@ -286,7 +319,7 @@ def respond(steps: Steps, rows: Rows, it: Iterate, row_prices: Floats, barrier: 
                 move[4] += y
             for k in range(steps.start[t], steps.stop[t]):
                 sums[2 * k] += low
-                sums[2 * k + 1] += high
+                sums[2 * k + 1] += high + shear * low
     return _row_sums(rows, power)
 
 
@@ -297,7 +330,9 @@ def aim(steps: Steps, it: Iterate, target: float, correction: float) -> None:
         for t in range(steps.first[n], steps.first[n + 1]):
             for j in range(7 if steps.waste[n] > 0 else 5):
                 wanted = target - correction * it.slack_move[t, j] * it.dual_move[t, j]
-                it.dual_move[t, j] = (wanted - it.dual[t, j] * it.residual[t, j]) / it.slack[t, j]
+                given = it.give[t] * it.dual[t, j]
+                pulled = wanted + it.dual[t, j] * (given - it.residual[t, j])
+                it.dual_move[t, j] = pulled / (it.slack[t, j] + given)
 
 
 @kernel
@@ -311,11 +346,15 @@ def complete(steps: Steps, it: Iterate) -> Floats:
     for n in range(len(steps.waste)):
         for t in range(steps.first[n], steps.first[n + 1]):
             low, high, discharge = it.move[t, 0], it.move[t, 1], it.move[t, 2]
-            changes = (low, -high, high - low, it.move[t, 3], -it.move[t, 4], discharge, discharge + low)
+            x, y = it.move[t, 3], it.move[t, 4]
+            if it.shear[n]:
+                changes = (low, -high - low, high, x, -y - x, discharge, discharge + low)
+            else:
+                changes = (low, -high, high - low, x, -y, discharge, discharge + low)
             for j in range(7 if steps.waste[n] > 0 else 5):
                 s, y = it.slack[t, j], it.dual[t, j]
-                ds = changes[j] + it.residual[t, j]
-                dy = it.dual_move[t, j] - y - y / s * changes[j]
+                dy = it.dual_move[t, j] - y - y / (s + it.give[t] * y) * changes[j]
+                ds = changes[j] + it.residual[t, j] + it.give[t] * dy
                 it.slack_move[t, j], it.dual_move[t, j] = ds, dy
                 if -ds > primal * s:
                     primal = -ds / s

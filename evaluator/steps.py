@@ -29,6 +29,8 @@ from evaluator.window import Flags, Floats, Ints
 _SLIVER_KW_MIN = 1e-6
 # Rooms share the work of changing power: each minute at least this many are free to.
 _ROOMS_FREE_EACH_MINUTE = 8
+# One room in so many keeps its minute steps. That keeps each minute's price true, and so the bound tight.
+_UNMERGED_ONE_IN = 10
 
 
 class Steps(NamedTuple):
@@ -92,7 +94,7 @@ class Choices:
 def build_choices(fleet: Fleet, period_min: int, merge: bool = False) -> Choices:
     """With `merge`, rooms that can rest at their baseline change power only every few minutes, in turns.
 
-    That shrinks the problem up to eightfold. It removes choices and never adds one, so it is safe.
+    That shrinks the problem about fourfold. It removes choices and never adds one, so it is safe.
     """
     free = fleet.max_kw > fleet.min_kw
     reference = np.where(free, fleet.baseline_kw, fleet.max_kw)
@@ -105,6 +107,7 @@ def build_choices(fleet: Fleet, period_min: int, merge: bool = False) -> Choices
     if merge:
         rooms = np.s_[:, : fleet.rooms]
         calm = ((floor[rooms] <= 0) & (ceiling[rooms] >= 0)).all(axis=0)
+        calm[np.argsort(fleet.bus[: fleet.rooms], kind="stable")[:: _UNMERGED_ONE_IN]] = False
         starts[rooms] = _turns(fleet, free[rooms] & calm, reference[rooms], states[rooms], period_min)
         merged = bool((free & ~starts)[rooms].any())
     starts &= free
