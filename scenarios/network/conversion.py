@@ -88,7 +88,7 @@ def _circuit(original: Any, notes: list[str], simbench: bool) -> Circuit:
         notes.append("has power plants, which keep their power and follow no profile")
     if len(unrated := net.line.index[~(net.line.max_i_ka * net.line.df > 0)]):
         notes.append(
-            f"has no max_i_ka for {len(unrated)} of its lines (line {unrated[0]} first), so they have no limit"
+            f"has no max_i_ka for {len(unrated)} of its lines (line {unrated[0]} first), so no limit there"
         )
     return Circuit(
         bus_ids=bus_ids,

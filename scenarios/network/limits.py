@@ -41,6 +41,7 @@ class Limits:
                 for end in _ENDS[branch[place].split()[0]]
             ),
         )
+        self.limited_branches = tuple(branch[place] for place in max_kw)
         self.units = ("pu",) * len(buses) + ("%",) * len(self.loaded) + ("kW",) * len(self.flow_ends)
         self.elements = np.concatenate([buses, len(circuit.bus_ids) + np.r_[self.loaded, self.flow_branches]])
         flow_kw = np.repeat(list(max_kw.values()), 2)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from scenarios.network.background import Background
-from scenarios.network.circuit import Circuit
+from scenarios.network.circuit import Circuit, Texts
 from scenarios.network.engines import Engine, PandapowerEngine, PgmEngine
 from scenarios.network.limits import Limits
 from scenarios.network.sources import Source, quiet_libraries
@@ -37,6 +37,11 @@ class Network:
     @property
     def trafo_ids(self) -> Ints:
         return self.circuit.trafo_ids
+
+    @property
+    def limit_ids(self) -> Texts:
+        """The energised branches that have a `max_kw`, such as "line 16"."""
+        return np.array(self.limits.limited_branches, dtype=str)
 
     def bus_problem(self, bus: int) -> str | None:
         """Why no device can be at this bus, with the remedy."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import logging
 import math
 from pathlib import Path
@@ -17,7 +18,7 @@ from scenarios.schema.feeder import FeederTable
 from scenarios.schema.run import TimeTable
 from simulators.feeder.feeder import Feeder, FeederState
 
-_ARRAYS = ["converged", "bus_vm_pu", "line_loading_percent", "trafo_loading_percent", "quantities"]
+_ARRAYS = [field.name for field in dataclasses.fields(FeederState)]
 _MODELS: dict[str, Any] = {
     "Feeder": {"public": True, "params": ["feeder"], "attrs": ["fleet_kw", "state", *_ARRAYS]},
     "Network": {

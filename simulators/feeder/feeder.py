@@ -25,6 +25,7 @@ class FeederState:
     bus_vm_pu: Floats  # NaN for a bus that is out of service or cut off
     line_loading_percent: Floats
     trafo_loading_percent: Floats
+    limit_loading_percent: Floats  # for each of Network.limit_ids, the larger end's flow over max_kw
     quantities: Floats  # those with limits, as in Feeder.names
 
 
@@ -58,11 +59,14 @@ class Feeder:
         if not converged:
             loading[:] = np.nan
         lines, trafos = len(circuit.line_ids), len(circuit.trafo_ids)
+        flows = slice(len(self.names) - len(self.network.limits.flow_ends), None)
         return FeederState(
             converged=converged,
             bus_vm_pu=np.where(circuit.bus_node >= 0, np.abs(voltage[0])[circuit.bus_node], np.nan),
             line_loading_percent=loading[0, :lines],
             trafo_loading_percent=loading[0, lines : lines + trafos],
+            limit_loading_percent=100
+            * np.abs(quantities[0, flows] / self.upper[flows]).reshape(-1, 2).max(axis=1),
             quantities=quantities[0],
         )
 

@@ -70,7 +70,7 @@ def test_files_of_old_versions(version, power, tmp_path):
         "line": frame(from_bus=[0], to_bus=[1], max_i_ka=[0.2], df=[1.0], parallel=[1], **line, **live),
         "load": frame(bus=[1], scaling=[1.0], type=[None], **power, **shares, **live),
         **{
-            name: frame(bus=[], **{key: [] for key in power})
+            name: frame(bus=[], type=[], vm_pu=[], scaling=[], in_service=[], **{key: [] for key in power})
             for name in ("sgen", "gen", "storage")
             if "p_kw" in power
         },

@@ -99,6 +99,8 @@ def test_a_flow_limit_holds_at_both_ends_and_in_both_directions():
         False,
         True,
     ]
+    assert feeder.network.limit_ids.tolist() == ["line 16"]
+    assert_allclose(feeder.solve(0, np.array([-150.0])).limit_loading_percent, [50])
     assert feeder.elements[-1] == feeder.elements[-2]
     assert not any("loading" in name for name in feeder.names)  # its 99999 kA are no ratings
 
