@@ -1,0 +1,151 @@
+"""A sweep's folder: what the sweep is, a journal of its runs, and the table made from them."""
+
+from __future__ import annotations
+
+import csv
+import dataclasses
+import io
+import json
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from cosim.outcome import RunError
+from cosim.results.journal import replacing
+from cosim.sweeps.plan import Plan, Run
+from cosim.sweeps.worker import Row
+from cosim.verbs.export import as_text
+from cosim.verdict import Verdict
+from scenarios.errors import InputError
+
+FORMAT = 1
+TABLE, DESCRIPTION, JOURNAL = "results.csv", "sweep.json", "runs.sqlite"
+# `seconds` is the only column that differs between two sweeps of the same input.
+SUMMARY = tuple(
+    field.name
+    for field in dataclasses.fields(Verdict)
+    if field.type in ("int", "float") and field.name != "evaluation_seconds"
+)
+
+
+class Folder:
+    def __init__(self, path: Path, plan: Plan, journal: sqlite3.Connection) -> None:
+        self.path, self._plan, self._journal = path, plan, journal
+        self.rows: dict[Run, Row] = {
+            Run(cell, int(seed)): json.loads(row) for cell, seed, row in journal.execute("SELECT * FROM runs")
+        }
+
+    def record(self, run: Run, row: Row) -> None:
+        try:
+            self._journal.execute(
+                "REPLACE INTO runs VALUES (?, ?, ?)", (run.cell, str(run.seed), json.dumps(row))
+            )
+        except sqlite3.Error as error:
+            raise RunError(
+                f"{self.path}: a run cannot be saved ({error}). Earlier ones are kept; repeat the command to go on."
+            ) from None
+        self.rows[run] = row
+
+    def write_table(self) -> None:
+        text = io.StringIO()
+        writer = csv.writer(text)  # its CRLF also gets a cell with either half of it quoted
+        writer.writerow(map(as_text, (*self._plan.keys, "seed", *SUMMARY, "error")))
+        for run in self._plan.runs:
+            if row := self.rows.get(run):
+                summary = (row.get(name) for name in (*SUMMARY, "error"))
+                writer.writerow(map(as_text, (*self._plan.cells[run.cell].values, run.seed, *summary)))
+        _write(self.path / TABLE, text.getvalue())
+
+
+@contextmanager
+def open_folder(path: Path, plan: Plan) -> Iterator[Folder]:
+    """Take the folder for this sweep. It may be new, or hold the same sweep with as many seeds or fewer."""
+    _check(path, plan)
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        journal = sqlite3.connect(path / JOURNAL, timeout=0, isolation_level=None)
+    except (OSError, sqlite3.Error) as error:
+        raise InputError(
+            f"--out {path}: it cannot be a folder for results ({error}); choose another"
+        ) from None
+    with closing(journal):
+        try:
+            # The lock lasts until the journal is closed, or its process is killed.
+            journal.executescript(
+                "PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE; CREATE TABLE IF NOT EXISTS "
+                "runs (cell INTEGER, seed TEXT, row TEXT, PRIMARY KEY (cell, seed)); COMMIT"
+            )
+            folder = Folder(path, plan, journal)
+        except (sqlite3.Error, ValueError) as error:
+            if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_BUSY:
+                raise InputError(
+                    f"--out {path}: another sweep is writing there; wait, or choose another"
+                ) from None
+            raise InputError(
+                f"{path / JOURNAL}: it cannot be used ({error}); delete it to run afresh"
+            ) from None
+        _check(path, plan, bool(folder.rows))  # another sweep may have come and gone before the lock
+        _write(path / DESCRIPTION, json.dumps(_describe(plan), indent=1))
+        yield folder
+
+
+def read_description(path: Path) -> dict[str, Any]:
+    try:
+        found = dict(json.loads((path / DESCRIPTION).read_bytes()))
+        if found["format"] > FORMAT:
+            raise InputError(f"{path}: a newer version wrote this sweep; upgrade flvpp-cosim")
+        kinds = {"name": str, "version": str, "keys": list, "cells": list, "seeds": int, "fingerprints": list}
+        if wrong := [key for key, kind in kinds.items() if not isinstance(found.get(key), kind)]:
+            raise ValueError(f"{wrong[0]} is wrong")
+    except InputError:
+        raise
+    except (OSError, ValueError, TypeError, KeyError, RecursionError) as error:
+        raise InputError(
+            f"{path}: it is not a sweep's folder, or its {DESCRIPTION} is damaged ({error}); "
+            "give the folder that `cosim sweep --out` wrote, or a new one to sweep into"
+        ) from None
+    return found
+
+
+def _describe(plan: Plan) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "name": plan.name,
+        "version": metadata.version("flvpp-cosim"),
+        "keys": list(plan.keys),
+        "seeds": plan.seeds,
+        "warnings": list(plan.warnings),
+        "cells": [list(cell.values) for cell in plan.cells],
+        "fingerprints": [cell.fingerprint for cell in plan.cells],
+    }
+
+
+def _check(path: Path, plan: Plan, has_runs: bool = False) -> None:
+    if not (path / DESCRIPTION).exists():
+        if has_runs or (path / TABLE).exists():
+            raise InputError(
+                f"--out {path}: it holds results that are not of this sweep; choose another folder"
+            )
+        return
+    ours, theirs = _describe(plan), read_description(path)
+    differences = {
+        "keys": "it varies other keys",
+        "cells": "it has other values",
+        "fingerprints": "the scenario or one of its files differs",
+        "version": f"version {theirs['version']} began it",
+    }
+    for key, difference in differences.items():
+        if ours[key] != theirs[key]:
+            raise InputError(f"--out {path}: it holds another sweep ({difference}); choose another folder")
+    if plan.seeds < theirs["seeds"]:
+        raise InputError(
+            f"--out {path}: its sweep has {theirs['seeds']} seeds; give at least as many, or choose another folder"
+        )
+
+
+def _write(path: Path, text: str) -> None:
+    with replacing(path, path.with_suffix(".tmp")) as file:
+        file.write(text.encode(errors="replace"))

@@ -1,0 +1,43 @@
+"""Runs on this machine's cores."""
+
+from __future__ import annotations
+
+import os
+import queue
+from collections.abc import Generator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+
+from cosim.sweeps.plan import Plan, Run
+from cosim.sweeps.worker import Row, Worker
+
+
+def usable_cores() -> int:
+    """A batch system may grant fewer cores than the machine has."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_locally(plan: Plan, runs: list[Run], processes: int) -> Generator[tuple[Run, Row]]:
+    """Yield each run as it ends. Closing the generator ends the rest at once."""
+    workers = [Worker() for _ in range(min(processes, len(runs)))]
+    idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+    for worker in workers:
+        idle.put(worker)
+
+    def work(run: Run) -> tuple[Run, Row]:
+        worker = idle.get()
+        try:
+            return run, worker.run(plan.cells[run.cell].files, run.seed)
+        finally:
+            idle.put(worker)
+
+    threads = ThreadPoolExecutor(len(workers))
+    try:
+        for future in as_completed([threads.submit(work, run) for run in runs]):
+            yield future.result()
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+        for worker in workers:
+            worker.stop()
+        threads.shutdown()
+        for worker in workers:
+            worker.close()
