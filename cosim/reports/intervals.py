@@ -1,0 +1,60 @@
+"""95 % confidence intervals over runs. Periods within a run are correlated, so the run is what is sampled."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from scenarios.study import Floats
+
+_TAIL = 0.025
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    low: float = math.nan  # NaN where one run is all there is
+    high: float = math.nan
+
+
+def mean_of(values: Floats) -> Estimate:
+    """Student's interval."""
+    runs, mean = len(values), float(np.mean(values))
+    if runs < 2:
+        return Estimate(mean)
+    reach = float(special.stdtrit(runs - 1, 1 - _TAIL) * np.std(values, ddof=1) / math.sqrt(runs))
+    return Estimate(mean, mean - reach, mean + reach)
+
+
+def design_effect(delivered: Floats, periods: Floats) -> float | None:
+    """How many periods tell as much as one independent period would; None if all or none were delivered."""
+    runs, share = len(periods), delivered.sum() / periods.sum()
+    if runs < 2 or share in (0, 1):
+        return None
+    variance = runs / (runs - 1) * np.sum((delivered - share * periods) ** 2) / periods.sum() ** 2
+    return max(1.0, float(variance / (share * (1 - share) / periods.sum())))
+
+
+def share_of(delivered: Floats, periods: Floats, assumed_effect: float | None = None) -> Estimate:
+    """Clopper and Pearson's interval on the effective number of periods, as for a clustered survey.
+
+    Runs that all deliver everything, or nothing, do not show their correlation. `assumed_effect` then stands
+    in, and without it each run counts as a single period.
+    """
+    runs, share = len(periods), float(delivered.sum() / periods.sum())
+    if runs < 2:
+        return Estimate(share)
+    effect = design_effect(delivered, periods) or assumed_effect
+    if effect is None:
+        effective = float(runs)
+    else:
+        # The effect is itself estimated from few runs, which Student's quantile allows for.
+        caution = (special.ndtri(1 - _TAIL) / special.stdtrit(runs - 1, 1 - _TAIL)) ** 2
+        effective = max(runs, periods.sum() / effect * caution)
+    hits, misses = share * effective, (1 - share) * effective
+    low = special.betaincinv(hits, misses + 1, _TAIL) if hits else 0.0
+    high = special.betaincinv(hits + 1, misses, 1 - _TAIL) if misses else 1.0
+    return Estimate(share, float(low), float(high))

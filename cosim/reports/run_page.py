@@ -1,0 +1,158 @@
+"""The page of one run: the verdict first, then the evidence."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+
+import numpy as np
+
+from cosim.reports import run_charts
+from cosim.reports.page import Page, Section, Table
+from cosim.verbs.load import Results
+from cosim.verdict import CONCEDED, Verdict
+
+
+def run_page(results: Results) -> Page:
+    summary, time, minutes = results.summary, results.scenario["time"], results.tracking.index
+    counts = {"thermostatic loads": results.tcl, "batteries": results.battery, "cars": results.ev}
+    fleet = ", ".join(f"{noun}: {len(table):,}" for noun, table in counts.items() if len(table))
+    verdict = str(summary).partition("\n")[0]
+    if not results.finished:
+        verdict = f"Unfinished, after {len(minutes):,} of {time['duration_min']:,} min. So far: {verdict}"
+    violations = summary.comfort_violations + summary.energy_violations + summary.feeder_violations
+    return Page(
+        title=results.name,
+        subtitle=f"{len(minutes):,} min from {minutes[0]:%Y-%m-%d %H:%M} ({time['timezone']}); {fleet}; "
+        f"method {results.scenario['evaluation']['method']}, seed {results.scenario['seed']}",
+        verdict=verdict,
+        tone="bad" if not summary.ok else "good" if results.finished else "open",
+        tiles={
+            "Periods delivered": f"{summary.periods_delivered:,} of {summary.periods:,}",
+            "Mean band width": f"{summary.mean_width_kw:,.1f} kW",
+            "RMS error": f"{summary.rms_error_kw:,.2f} kW",
+            "Excess (kW min)": f"{summary.excess_kw_min:,.1f}",
+            "Violations by control": f"{violations:,}",
+            "Cars' shortfall by control": f"{summary.ev_shortfall_kwh:,.1f} kWh",
+        },
+        notes=_notes(summary),
+        sections=[*_tracking(results), *_devices(results), *_trouble(summary)],
+        appendix={
+            "The scenario, with its defaults": json.dumps(results.scenario, indent=2, ensure_ascii=False),
+            "Versions": "\n".join(f"{name} {version}" for name, version in results.versions.items()),
+        },
+    )
+
+
+def worst_period(results: Results) -> int:
+    """A broken promise comes before any other miss; then the greatest excess, then the greatest error."""
+    periods, tracking = results.periods, results.tracking
+    error_kw = (
+        (tracking.measured_kw - tracking.command_kw).abs().to_numpy().reshape(len(periods), -1).max(axis=1)
+    )
+    missed = ~periods.delivered
+    return int(np.lexsort((error_kw, periods.excess_kw_min, missed, missed & periods.firm))[-1])
+
+
+def _notes(summary: Verdict) -> list[str]:
+    notes = []
+    if causes := Counter(period["cause"] for period in summary.missed):
+        notes.append(
+            f"Not delivered, by cause: {', '.join(f'{n} {cause}' for cause, n in causes.most_common())}."
+        )
+    if summary.fallback_windows:
+        notes.append(f"The evaluator fell back in {summary.fallback_windows} of {summary.windows} windows.")
+    if summary.diverged_minutes:
+        notes.append(
+            f"The power flow diverged in {summary.diverged_minutes} min; the feeder is unchecked there."
+        )
+    return [*notes, *(f"Warning: {warning}" for warning in summary.warnings)]
+
+
+def _tracking(results: Results) -> list[Section]:
+    rule, place = results.scenario["tracking"], worst_period(results)
+    worst = results.periods.iloc[place]
+    outcome = (
+        f"delivered, with {worst.excess_kw_min:,.1f} kW min of excess"
+        if worst.delivered
+        else f"not delivered (cause: {worst.cause}). It needed {worst.settling_needed_min} min to settle, "
+        f"and an allowance of {worst.allowance_needed_kw_min:,.1f} kW min"
+    )
+    return [
+        Section(
+            "Band and tracking",
+            f"Positive power is more consumption. A period is delivered if its error beyond {rule['tolerance_kw']:g} "
+            f"kW sums to at most the allowance in the first {rule['settling_min']} min, and there is none after.",
+            [run_charts.band(results)],
+        ),
+        Section(
+            "The worst period",
+            f"The period from {worst.name:%Y-%m-%d %H:%M}{'' if worst.firm else ', which was not firm,'} "
+            f"was {outcome}.",
+            [run_charts.close_up(results, place)],
+        ),
+    ]
+
+
+def _devices(results: Results) -> list[Section]:
+    summary, sections = results.summary, []
+    if len(results.tcl):
+        text = (
+            f"Rooms are shown while their unit is on. Room-minutes out of comfort: {summary.comfort_violations:,} "
+            f"caused by control, {summary.comfort_unavoidable:,} unavoidable."
+        )
+        sections.append(Section("Temperatures", text, [run_charts.temperatures(results)]))
+    if len(results.battery) or len(results.ev):
+        text = (
+            f"Store-minutes beyond a limit: {summary.energy_violations:,} caused by control, "
+            f"{summary.energy_unavoidable:,} unavoidable."
+        )
+        if len(results.ev):
+            text += (
+                f" Cars are shown while plugged in. They left {summary.ev_shortfall_kwh:,.1f} kWh short through "
+                f"control, and {summary.ev_unreachable_kwh:,.1f} kWh were out of reach."
+            )
+        sections.append(Section("Energies", text, [run_charts.energies(results)]))
+    if "bus_vm_pu" in results:
+        text = (
+            f"From each minute's AC flow. Element-minutes beyond a limit: {summary.feeder_violations:,} caused by "
+            f"control, {summary.feeder_unavoidable:,} unavoidable."
+        )
+        sections.append(Section("Feeder", text, [run_charts.feeder(results)]))
+    return sections
+
+
+def _trouble(summary: Verdict) -> list[Section]:
+    missed = [
+        (
+            period["start"],
+            period["cause"],
+            "yes" if period["firm"] else "no",
+            f"{period['excess_kw_min']:,.1f}",
+            period["settling_needed_min"],
+            f"{period['allowance_needed_kw_min']:,.1f}",
+        )
+        for period in summary.missed
+    ]
+    tables = {
+        "Periods not delivered": Table(
+            (
+                "Start",
+                "Cause",
+                "Firm",
+                "Excess (kW min)",
+                "Settling needed (min)",
+                "Allowance needed (kW min)",
+            ),
+            missed,
+        ),
+        "Windows not solved in full": Table(
+            ("Start", "Status", "Why"),
+            [(one["start"], one["status"], one["note"]) for one in summary.unsolved],
+        ),
+        "Feeder limits that gave way": Table(
+            ("Limit", "Minutes", "Why"),
+            [(one["name"], one["minutes"], CONCEDED[one["cause"]]) for one in summary.concessions],
+        ),
+    }
+    return [Section(title, table=table) for title, table in tables.items() if table.rows]

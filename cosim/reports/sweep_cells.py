@@ -1,0 +1,93 @@
+"""A sweep's table, read back and summed up cell by cell."""
+
+from __future__ import annotations
+
+import csv
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosim.reports.intervals import Estimate, design_effect, mean_of, share_of
+from cosim.sweeps.folder import TABLE, read_description
+from cosim.verbs.export import as_text
+from scenarios.errors import InputError
+from scenarios.study import Floats
+
+_VIOLATIONS = ("comfort_violations", "energy_violations", "feeder_violations")
+_COLUMNS = ("periods", "periods_delivered", "periods_not_firm", "mean_width_kw", "rms_error_kw", *_VIOLATIONS)
+
+
+@dataclass(frozen=True)
+class CellResult:
+    values: tuple[Any, ...]
+    runs: int
+    periods: int
+    not_firm: int
+    violations: int
+    delivered: Estimate  # a share
+    width_kw: Estimate
+    rms_error_kw: float
+
+
+@dataclass(frozen=True)
+class SweepResult:
+    name: str
+    keys: tuple[str, ...]
+    grid: list[tuple[Any, ...]]  # every cell's values, also of those without a run
+    seeds: int
+    cells: list[CellResult]
+    failures: list[tuple[str, ...]]  # the values, the seed and the error
+    warnings: tuple[str, ...]
+
+    @property
+    def runs_left(self) -> int:
+        return len(self.grid) * self.seeds - sum(cell.runs for cell in self.cells) - len(self.failures)
+
+
+def read_sweep(folder: Path) -> SweepResult:
+    about, path = read_description(folder), folder / TABLE
+    keys = tuple(map(str, about["keys"]))
+    runs: dict[tuple[Any, ...], list[list[float]]] = {}
+    failures = []
+    try:
+        grid = [tuple(values) for values in about["cells"]]
+        written = {tuple(str(as_text(value)) for value in values): values for values in grid}
+        with path.open(newline="", encoding="utf-8-sig") as file:
+            for row in csv.DictReader(file, restval=""):
+                values = written[tuple(row[str(as_text(key))] for key in keys)]
+                if row["error"]:
+                    failures.append((*map(str, values), row["seed"], row["error"]))
+                else:
+                    runs.setdefault(values, []).append([float(row[name] or "nan") for name in _COLUMNS])
+        cells = _summed_up(
+            {values: dict(zip(_COLUMNS, np.array(rows).T, strict=True)) for values, rows in runs.items()}
+        )
+    except FileNotFoundError:
+        raise InputError(f"{path}: no run has ended yet; repeat `cosim sweep` to write it") from None
+    except (ValueError, KeyError, TypeError, OverflowError, csv.Error) as error:
+        raise InputError(
+            f"{path}: it is not as the sweep wrote it ({type(error).__name__}: {error}); "
+            "repeat `cosim sweep`, which writes it again from the finished runs"
+        ) from None
+    warnings = tuple(map(str, about.get("warnings", ())))
+    return SweepResult(about["name"], keys, grid, about["seeds"], cells, failures, warnings)
+
+
+def _summed_up(cells: dict[tuple[Any, ...], dict[str, Floats]]) -> list[CellResult]:
+    effects = (design_effect(runs["periods_delivered"], runs["periods"]) for runs in cells.values())
+    largest_effect = max(filter(None, effects), default=None)
+    return [
+        CellResult(
+            values=values,
+            runs=len(runs["periods"]),
+            periods=int(runs["periods"].sum()),
+            not_firm=int(runs["periods_not_firm"].sum()),
+            violations=int(sum(runs[name].sum() for name in _VIOLATIONS)),
+            delivered=share_of(runs["periods_delivered"], runs["periods"], largest_effect),
+            width_kw=mean_of(runs["mean_width_kw"]),
+            rms_error_kw=float(np.sqrt(np.mean(runs["rms_error_kw"] ** 2))),
+        )
+        for values, runs in cells.items()
+    ]

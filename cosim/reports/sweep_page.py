@@ -1,0 +1,176 @@
+"""The page of a sweep: delivery and width over the varied keys."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from cosim.reports.drawing import COLOURS, Chart, label
+from cosim.reports.intervals import Estimate
+from cosim.reports.page import Page, Section, Table
+from cosim.reports.sweep_cells import CellResult, SweepResult
+
+_MOST_CHARTS = 12
+_MOST_LINES = 16
+_MARKERS = "osD^vP<>"
+_METHOD = (
+    "Bars and brackets are 95 % confidence intervals over the seeds. Periods within a run are correlated, so "
+    "they count only for as much as the spread between runs supports. Cells share their seeds, so the "
+    "difference between two cells is often surer than their intervals suggest."
+)
+
+
+def sweep_page(sweep: SweepResult) -> Page:
+    done, total = sum(cell.runs for cell in sweep.cells), len(sweep.grid) * sweep.seeds
+    notes = []
+    if sweep.runs_left > 0:
+        notes.append(f"Unfinished: {sweep.runs_left:,} runs are still to do. Repeat the sweep to go on.")
+    if sweep.failures:
+        notes.append(f"Runs that failed are left out of the figures: {len(sweep.failures):,}, listed below.")
+    if any(cell.runs == 1 for cell in sweep.cells):
+        notes.append("A cell with one run has no confidence interval. Repeat the sweep with more seeds.")
+    sections = [_charts(sweep), Section("Cells", table=_table(sweep))] if sweep.cells else []
+    if sweep.failures:
+        sections.append(Section("Failed runs", table=Table((*sweep.keys, "Seed", "Error"), sweep.failures)))
+    return Page(
+        title=sweep.name,
+        subtitle=f"A sweep over {', '.join((*sweep.keys, 'seeds'))}",
+        verdict=_verdict(sweep),
+        tone="plain" if done == total else "open",
+        tiles={
+            "Runs done": f"{done:,} of {total:,}",
+            "Cells": f"{len(sweep.grid):,}",
+            "Seeds in each": f"{sweep.seeds:,}",
+            "Periods judged": f"{sum(cell.periods for cell in sweep.cells):,}",
+            "Violations by control": f"{sum(cell.violations for cell in sweep.cells):,}",
+        },
+        notes=[*notes, *(f"Warning: {warning}" for warning in sweep.warnings)],
+        sections=sections,
+        appendix={},
+    )
+
+
+def _verdict(sweep: SweepResult) -> str:
+    if not sweep.cells:
+        return "No run has a result."
+    worst = min(sweep.cells, key=lambda cell: cell.delivered.value)
+    least, most = worst.delivered.value, max(cell.delivered.value for cell in sweep.cells)
+    if least == most:
+        return f"{_percent(least)} % of periods were delivered{' in every cell' if sweep.keys else ''}."
+    where = ", ".join(f"{key} = {value}" for key, value in zip(sweep.keys, worst.values, strict=True))
+    return f"Delivery falls from {_percent(most)} % of periods in the best cell to {_percent(least)} % at {where}."
+
+
+def _percent(share: float) -> str:
+    """Never rounded up to 100."""
+    return "100" if share == 1 else f"{min(100 * share, 99.9):.1f}"
+
+
+def _table(sweep: SweepResult) -> Table:
+    def bracketed(estimate: Estimate, shown: Any) -> str:
+        interval = "" if math.isnan(estimate.low) else f" [{shown(estimate.low)}, {shown(estimate.high)}]"
+        return f"{shown(estimate.value)}{interval}"
+
+    rows = [
+        (
+            *cell.values,
+            cell.runs,
+            bracketed(cell.delivered, _percent),
+            bracketed(cell.width_kw, "{:.1f}".format),
+            f"{cell.rms_error_kw:.2f}",
+            cell.not_firm,
+            cell.violations,
+        )
+        for cell in sweep.cells
+    ]
+    header = ("Runs", "Delivered (%)", "Mean width (kW)", "RMS error (kW)", "Periods not firm", "Violations")
+    return Table((*sweep.keys, *header), rows)
+
+
+def _charts(sweep: SweepResult) -> Section:
+    """Latency runs along the x axis and loss picks the line, where they are varied. Other keys pick the figure."""
+    counts = [len({values[place] for values in sweep.grid}) for place in range(len(sweep.keys))]
+    order = sorted(
+        range(len(sweep.keys)),
+        key=lambda at: (counts[at] == 1, "latency" not in sweep.keys[at], "loss" not in sweep.keys[at]),
+    )
+    drawn = order[:2] if len(order) > 1 and 1 < counts[order[1]] <= _MOST_LINES else order[:1]
+    groups: dict[str, list[CellResult]] = {}
+    for cell in sweep.cells:
+        title = ", ".join(f"{sweep.keys[place]} = {cell.values[place]}" for place in order[len(drawn) :])
+        groups.setdefault(title, []).append(cell)
+    charts = [
+        Chart(
+            f"delivery-{number}" if len(groups) > 1 else "delivery",
+            f"Periods delivered and mean band width. {title}".strip(),
+            _figure(sweep, cells, drawn, title),
+        )
+        for number, (title, cells) in enumerate(list(groups.items())[:_MOST_CHARTS], start=1)
+    ]
+    cut = f" The first {_MOST_CHARTS} of {len(groups)} figures are drawn." * (len(groups) > _MOST_CHARTS)
+    return Section("Delivery and width", _METHOD + cut, charts)
+
+
+def _levels(sweep: SweepResult, place: int) -> tuple[list[Any], bool]:
+    """A key's values, and whether they are numbers, which are then sorted."""
+    levels = list(dict.fromkeys(values[place] for values in sweep.grid))
+    numeric = all(type(level) in (int, float) for level in levels)
+    return sorted(levels) if numeric else levels, numeric
+
+
+def _figure(sweep: SweepResult, cells: list[CellResult], drawn: list[int], title: str) -> Figure:
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    delivery, width = figure.subplots(1, 2, sharex=True)
+    levels, numeric = _levels(sweep, drawn[0]) if drawn else (["all runs"], False)
+    places = np.array(levels, float) if numeric else np.arange(len(levels), dtype=float)
+    lines = _levels(sweep, drawn[1])[0] if len(drawn) > 1 else [None]
+    # Lines stand a little apart, or their bars would hide each other.
+    apart = min(0.008 * np.ptp(places), np.diff(places).min() / (2 * len(lines))) if len(places) > 1 else 0
+    handles = {}
+    for number, line in enumerate(lines):
+        at = {
+            levels.index(cell.values[drawn[0]]) if drawn else 0: cell
+            for cell in cells
+            if line is None or cell.values[drawn[1]] == line
+        }
+        if not at:
+            continue
+        colour = COLOURS[number] if len(lines) <= len(COLOURS) else colormaps["viridis"](number / len(lines))
+        for axes, field, scale in ((delivery, "delivered", 100), (width, "width_kw", 1)):
+            estimates = [getattr(at[level], field) for level in sorted(at)]
+            value, low, high = scale * np.array([(one.value, one.low, one.high) for one in estimates]).T
+            handles[label(line, 24)] = axes.errorbar(
+                places[sorted(at)] + apart * (number - (len(lines) - 1) / 2),
+                value,
+                np.maximum([value - low, high - value], 0),
+                color=colour,
+                marker=_MARKERS[number % len(_MARKERS)],
+                markersize=4.5,
+                linestyle="-" if numeric else "none",
+                elinewidth=1,
+                capsize=2,
+            )
+    delivery.set(
+        ylabel="periods delivered (%)",
+        ylim=(max(delivery.get_ylim()[0], -2), min(delivery.get_ylim()[1], 102)),
+    )
+    width.set(ylabel="mean band width (kW)", ylim=(0, max(1.1 * width.get_ylim()[1], 1e-3)))
+    for axes in (delivery, width):
+        axes.set_xlabel(label(sweep.keys[drawn[0]], 60) if drawn else "")
+        if not numeric:
+            axes.set_xticks(places, [label(level, 18) for level in levels], rotation=30 * (len(levels) > 3))
+            axes.set_xlim(-0.5, len(levels) - 0.5)
+        elif len(places) <= 8 and np.diff(places).min(initial=np.inf) >= np.ptp(places) / 14:
+            axes.set_xticks(places, [f"{level:g}" for level in levels])
+    if len(drawn) > 1:
+        key = label(sweep.keys[drawn[1]], 60)
+        figure.legend(
+            handles.values(), handles, title=key, loc="outside lower center", ncols=min(len(handles), 6)
+        )
+    if title:
+        figure.suptitle(label(title, 110), fontsize=10.5)
+    return figure
