@@ -26,7 +26,7 @@ def to_readings(instants_s: Floats, zone: tzinfo | None) -> Floats:
     slots, where = np.unique(instants_s // _GRID_S, return_inverse=True)
     moments = (EPOCH.replace(tzinfo=UTC) + timedelta(seconds=slot * _GRID_S) for slot in slots)
     offsets = [moment.astimezone(zone or UTC).utcoffset() or timedelta() for moment in moments]
-    return instants_s + np.array([offset.total_seconds() for offset in offsets])[where]
+    return np.asarray(instants_s + np.array([offset.total_seconds() for offset in offsets])[where])
 
 
 def to_instants(readings_s: Floats, zone: tzinfo | None, second: Flags | bool = False) -> Floats:
@@ -37,7 +37,7 @@ def to_instants(readings_s: Floats, zone: tzinfo | None, second: Flags | bool = 
         for slot in slots
     )
     offsets = [moment.utcoffset() or timedelta() for moment in moments]
-    return readings_s - np.array([offset.total_seconds() for offset in offsets])[where]
+    return np.asarray(readings_s - np.array([offset.total_seconds() for offset in offsets])[where])
 
 
 def on_day(start: datetime, day: date | None) -> datetime:

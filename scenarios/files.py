@@ -55,7 +55,7 @@ def read_bytes(path: Path, limit_bytes: int = limits.FILE_BYTES) -> bytes:
         size = path.stat().st_size
         if size > limit_bytes:
             raise InputError(
-                f"{path}: the file has {size / 2**20:,.0f} MB and the limit is {limit_bytes / 2**20:,.0f} MB; "
+                f"{path}: the file has {size / 2**20:,.0f} MB; the limit is {limit_bytes / 2**20:,.0f} MB; "
                 "cut it down to what the run needs"
             )
         return path.read_bytes()
@@ -74,7 +74,7 @@ def decode(data: bytes, encoding: str | None = None, words: Collection[str] = ()
         try:
             data.decode(known := "utf-8")
         except UnicodeDecodeError:
-            known, guessed = _code_page(data[:_SAMPLE_BYTES], words), True
+            known, guessed = _code_page(_foreign_lines(data), words), True
     try:
         text = data.decode(known, errors="replace" if guessed else "strict")
     except UnicodeError:
@@ -92,7 +92,15 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return "utf-16-le" if odd > even else "utf-16-be"
 
 
+def _foreign_lines(data: bytes) -> bytes:
+    """Only lines that are not ASCII tell the code page, wherever they are in the file."""
+    return b"\n".join(line for line in data.split(b"\n") if not line.isascii())[:_SAMPLE_BYTES]
+
+
 def _code_page(sample: bytes, words: Collection[str]) -> str:
+    as_utf8 = sample.decode("utf-8", errors="replace")
+    if len(re.findall("[\u00a0-\ufffc]", as_utf8)) >= 3 * as_utf8.count("\ufffd"):
+        return "utf-8"  # with a few stray bytes
     foreign = [word.casefold() for word in words if not word.isascii()]
     found = {
         page: sum(word in sample.decode(page, errors="replace").casefold() for word in foreign)
@@ -105,6 +113,8 @@ def _code_page(sample: bytes, words: Collection[str]) -> str:
     high_bytes = sum(map(len, runs))
     if 2 * sum(len(_COMMON_CHINESE.findall(run)) for run in runs) >= 0.8 * high_bytes:
         return "gb18030"
+    if re.search("[\u3041-\u30fc]{3}", sample.decode("cp932", errors="replace")):  # kana
+        return "cp932"
     if high_bytes <= 2 * len(runs):
         return "cp1252"
     from charset_normalizer import from_bytes

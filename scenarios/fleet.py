@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections import defaultdict
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -112,7 +113,9 @@ def _read_groups(
     for key, table in tables.items():
         # A table with an id keeps its draws wherever it stands in the file.
         kind = key.partition(".")[0]
-        stream = f"{kind}.id.{table.id}" if table.id else f"{kind}.{unnamed[kind]}"
+        stream = (
+            f"{kind}.id.{unicodedata.normalize('NFC', table.id)}" if table.id else f"{kind}.{unnamed[kind]}"
+        )
         unnamed[kind] += table.id is None
         # Sessions are drawn for the whole file, so that each keeps its values whichever part is replayed.
         size = max(len(replays[key].lines), 1) if key in replays else sizes[key]

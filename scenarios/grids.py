@@ -248,7 +248,10 @@ def _with_unit(name: str, unit: str) -> str:
 
 
 def _is_comment(cells: list[str], width: int) -> bool:
-    return cells[0].startswith("# ") or (cells[0].startswith("#") and _filled(cells) == 1 < width)
+    alone = _filled(cells) == 1 < width
+    return (alone and cells[0].startswith(("#", "```"))) or (
+        cells[0].startswith("# ") and not any(map(_is_value, cells))
+    )
 
 
 def _is_footer(cells: list[str], width: int) -> bool:

@@ -118,7 +118,7 @@ class Group:
         if not sound or not lacking.any():
             return
         if self.rows is not None and self.rows.find_stem(name) is not None:
-            error = self.rows.error(np.flatnonzero(lacking).tolist(), f"{name}: is empty; {remedy}")
+            error = self.rows.error(np.flatnonzero(lacking).tolist(), f"{name}: has no value; {remedy}")
             self.findings.problems.append(f"{error}, there or in {self.key}")
         else:
             column = f", there or as a column of {self.rows.path}" if self.rows is not None else ""
@@ -154,7 +154,7 @@ class Group:
         foreign = next((cell for cell in cells if not cell.isascii()), None)
         if foreign and self.rows.guessed_encoding:
             self.findings.warnings.append(
-                f"{self.rows.path}: read as {self.rows.guessed_encoding}, which gives the id {shown(foreign)}; "
+                f"{self.rows.path}: read as {self.rows.guessed_encoding}, giving the id {shown(foreign)}; "
                 f"set {self.key}.encoding if that is wrong"
             )
         return [str(cell) or name for cell, name in zip(cells, names, strict=True)]
@@ -222,7 +222,7 @@ class Group:
             if column in used or not title or rows.find_stem(title) in used - {None}:
                 continue
             meant = nearest(re.sub(r"\W+", "_", title).strip("_"), absent)
-            if meant:
+            if meant and (meant not in self._kinds or self._could_be(self._kinds[meant], rows.cells(column))):
                 self._excused.add(meant)
                 self.findings.problems.append(
                     f'{rows.path}: unknown column {shown(title)}; did you mean "{meant}"? If not, remove it'
@@ -231,6 +231,12 @@ class Group:
                 self.findings.warnings.append(
                     f"{rows.path}: the column {shown(title)} is no key, and is not used"
                 )
+
+    def _could_be(self, kind: Kind, cells: list[str]) -> bool:
+        """Tells a misspelt key from a column such as "model", which is near "mode" by chance."""
+        if isinstance(kind, Choice):
+            return any(not math.isnan(self._place(kind, cell)) for cell in cells[:20])
+        return any(cell[:1].isdigit() or not math.isnan(any_number(cell)) for cell in cells[:20])
 
     def _overlay_column(self, rows: Table, column: int, name: str, kind: Kind) -> None:
         cells, target = rows.cells(column), self._values[name]

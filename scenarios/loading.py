@@ -20,7 +20,7 @@ from scenarios.rules import check_rules, run_start
 from scenarios.schema import Scenario
 from scenarios.signals import read_signal
 from scenarios.source import file_keys, read_source
-from scenarios.study import FORECAST_TAIL_MIN, Links, Study
+from scenarios.study import FORECAST_TAIL_MIN, Floats, Links, Study, Tcls
 from scenarios.validation import validate
 from scenarios.weather import read_ambient
 
@@ -36,7 +36,7 @@ def load_study(source: str | Path, overrides: Overrides = None) -> Study:
     `overrides` is a mapping {"table.key": value}, or a list of "table.key=value".
     """
     text = read_source(source, overrides)
-    findings = Findings(text.label, text.folder, list(text.problems))
+    findings = Findings(text.label, text.folder, list(text.problems), list(text.warnings))
     scenario = validate(text.tables, findings)
     check_rules(scenario, findings)
     time = scenario.time
@@ -48,6 +48,7 @@ def load_study(source: str | Path, overrides: Overrides = None) -> Study:
     network = _read_network(scenario, start, clock.minutes, findings)
     fleet = build_fleet(scenario, clock, network, link_of, findings)
     _check_use(fleet, links, findings)
+    _check_modes(fleet.tcls, ambient_c[: time.duration_min], findings)
     findings.raise_problems()
     return Study(
         scenario=scenario,
@@ -103,6 +104,16 @@ def _check_use(fleet: Fleet, links: tuple[Links, ...], findings: Findings) -> No
     }
     if idle := sorted(cut - buses):
         findings.warn("communication.outages", f"no device is on bus {', '.join(map(str, idle))}")
+
+
+def _check_modes(tcls: Tcls, ambient_c: Floats, findings: Findings) -> None:
+    idle = np.where(tcls.heating, ambient_c.min() > tcls.setpoint_c, ambient_c.max() < tcls.setpoint_c)
+    if idle.any():
+        findings.warn(
+            "tcl",
+            f"{idle.sum():,} units, such as {tcls.id[idle.argmax()]}, are heaters in weather above their "
+            "setpoint or coolers below it, for the whole run; check their mode",
+        )
 
 
 def _fingerprint(scenario: Scenario, findings: Findings) -> str:

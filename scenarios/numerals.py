@@ -16,6 +16,8 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9][0-9]{0,2}(?:,[0-9]{3})+(?:\.[0-9]*)?"),
     ",": re.compile(r"[+-]?[1-9][0-9]{0,2}(?:\.[0-9]{3})+(?:,[0-9]*)?"),
 }
+# Full-width forms, as Chinese keyboards type them, and typographic minus signs.
+_NARROW = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | dict.fromkeys((0x2212, 0x2013), ord("-"))
 _MARKS: tuple[Mark, Mark] = (".", ",")
 
 
@@ -32,7 +34,7 @@ def number(cell: str, mark: Mark) -> float:
     elif cell.endswith("%") and cell.count("%") == 1:
         value = number(cell[:-1].rstrip(), mark) / 100
     else:
-        cell = _signed(cell)
+        cell = _narrowed(cell)
         if _SPACED.fullmatch(cell):
             cell = re.sub(r"[^0-9.,+-]", "", cell)
         other = "," if mark == "." else "."
@@ -52,7 +54,7 @@ def any_number(cell: str) -> float:
 
 def reads_both_ways(cell: str) -> bool:
     """Whether it is like 1.234, whose mark may also group thousands."""
-    return not isinstance(cell, Exact) and _EITHER.fullmatch(_signed(cell)) is not None
+    return not isinstance(cell, Exact) and _EITHER.fullmatch(_narrowed(cell)) is not None
 
 
 def marks_shown(cells: Iterable[str]) -> set[Mark]:
@@ -66,9 +68,11 @@ def marks_shown(cells: Iterable[str]) -> set[Mark]:
     return marks
 
 
-def _signed(cell: str) -> str:
+def _narrowed(cell: str) -> str:
+    if not cell.isascii():
+        cell = cell.translate(_NARROW)
     if cell.startswith("(") and cell.endswith(")"):  # an accountant's minus
         return "-" + cell[1:-1]
     if cell.endswith("-"):
         return "-" + cell[:-1]
-    return cell.replace("\u2212", "-").replace("\u2013", "-")
+    return cell

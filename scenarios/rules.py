@@ -45,13 +45,11 @@ def _check_periods(scenario: Scenario, findings: Findings) -> None:
         value = getattr(time, key)
         if value % time.period_min and findings.sound("time", key):
             fitting = max(1, round(value / time.period_min)) * time.period_min
-            findings.problem(
-                f"time.{key}", f"{value} is not a multiple of {period}; give one, such as {fitting}"
-            )
-    if time.period_min % scenario.evaluation.storage_step_min:
+            findings.problem(f"time.{key}", f"{value} is not a multiple of {period}; try {fitting}")
+    if time.period_min % (step_min := scenario.evaluation.storage_step_min):
         findings.problem(
             "evaluation.storage_step_min",
-            f"{scenario.evaluation.storage_step_min} does not divide {period}; give a step that does, such as 1",
+            f"{step_min} does not divide {period}; give one that does",
         )
     if tracking.settling_min > time.period_min and "settling_min" in tracking.model_fields_set:
         findings.problem(
@@ -66,14 +64,14 @@ def _check_periods(scenario: Scenario, findings: Findings) -> None:
     if time.update_min > time.window_min:
         findings.problem(
             "time.update_min",
-            f"{time.update_min} leaves periods without a band; give at most time.window_min ({time.window_min})",
+            f"{time.update_min} leaves periods with no band; give at most the window ({time.window_min})",
         )
     periods, rest = divmod(time.window_min, time.period_min)
     allowance = tracking.allowance_kw_min
     if isinstance(allowance, tuple) and len(allowance) != periods and not rest:
         findings.problem(
             "tracking.allowance_kw_min",
-            f"has {len(allowance)} values and the window has {periods} periods; give one number, or {periods}",
+            f"has {len(allowance)} values and the window has {periods} periods; give 1 or {periods}",
         )
 
 

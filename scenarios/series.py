@@ -36,6 +36,8 @@ class Series:
         self.warnings = table.warnings
         self._origin = on_day(start, form.day)
         self.time_columns = time_columns(table, form)
+        if _END.search(name := table.header[self.time_columns[-1]]):
+            self._warn(f'"{name}" is taken as the time from which its row holds, not as the end of its step')
         self.dated = False
         at_min = self._row_minutes(form)
         self._rows: Ints = np.argsort(at_min, kind="stable")
@@ -68,7 +70,7 @@ class Series:
         edges_min = np.clip(edges_min, 0, minutes)
         area = np.concatenate([[0], np.cumsum(np.diff(edges_min) * values)])
         means = np.diff(np.interp(np.arange(minutes + 1), edges_min, area))
-        return np.clip(means, values.min(), values.max())
+        return np.asarray(np.clip(means, values.min(), values.max()))
 
     def interpolated(self, column: int | str, minutes: int, required_minutes: int) -> Floats:
         """The value at each minute's start."""
@@ -87,7 +89,7 @@ class Series:
         place = column if isinstance(column, int) else table.column(column)
         values = (table.numbers(place) if values is None else values)[self._rows]
         self._require_cover(required_minutes, self.step_min if interpolate else 0)
-        first = self.at_min[max(np.searchsorted(self.at_min, 0, side="right") - 1, 0)]
+        first = self.at_min[max(int(np.searchsorted(self.at_min, 0, side="right")) - 1, 0)]
         needed = (self.at_min >= first) & (self.at_min < required_minutes)
         known = np.abs(values) < 1e12
         cells = table.cells(place)
@@ -104,7 +106,8 @@ class Series:
                 "comes twice with different values; keep one row, or set time.timezone if the clocks go back",
                 self.time_columns[-1],
             )
-        at_min, values, rows = (np.delete(array, repeated) for array in (at_min, values, rows))
+        kept = np.delete(np.arange(len(rows)), repeated)
+        at_min, values, rows = at_min[kept], values[kept], rows[kept]
         self._check_gaps(at_min, rows, required_minutes, interpolate)
         if lacking:
             lines = on_lines([table.grid.rows[row][0] for row in lacking])
@@ -202,7 +205,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _sample(table: Table, column: int) -> list[str]:
-    rows = table.grid.rows[:: max(1, len(table) // 25)]
+    rows = table.grid.rows[:5] + table.grid.rows[5 :: max(1, len(table) // 25)]
     return [cells[column] for _, cells in rows if column < len(cells) and not is_missing(cells[column])]
 
 
@@ -237,6 +240,7 @@ def time_columns(table: Table, form: SeriesTable) -> list[int]:
     def only(kind: str) -> list[int]:
         places = [place for place in kinds if kinds[place] == kind]
         places = [place for place in places if not _END.search(table.header[place])] or places
+        places = [place for place in places if plain_name(table.header[place]) in TIME_NAMES] or places
         if any(table.cells(place) != table.cells(places[0]) for place in places[1:]):
             raise InputError(f"{table.path}: {table.listed(places)} all hold times; name one in {setting}")
         return places[:1]
@@ -254,6 +258,6 @@ def time_columns(table: Table, form: SeriesTable) -> list[int]:
 def read_series(
     path: Path, key: str, start: datetime, form: SeriesTable | None = None, names: Collection[str] = ()
 ) -> Series:
-    """Read a time series. `key` is the scenario's table that names the file, and `names` its expected columns."""
+    """Read a time series. `key` is the scenario's table that names it; `names` are expected columns."""
     form = form or SeriesTable()
     return Series(read_table(path, key, form, [*names, *(form.time_column or TIME_NAMES)]), start, form)

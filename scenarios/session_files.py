@@ -28,7 +28,9 @@ _ENERGIES = (
     "energy_kwh", "energy_wh", "kWhDelivered", "kWh", "total kWh", "El_kWh", "total energy", "energy", "Wh",
 )  # fmt: skip
 _LARGEST_KWH = 1000  # of a typical session: more than a lorry's battery holds
+_DOUBTFUL_KWH = 250
 _SMALLEST_KWH = 0.1
+_PER_KWH = {"wh": 1000.0, "kwh": 1.0, "mwh": 0.001}
 
 
 @dataclass(frozen=True)
@@ -140,29 +142,29 @@ def _energy_column(table: Table, form: SessionsTable) -> list[int]:
 
 def _in_kwh(table: Table, column: int, form: SessionsTable) -> Floats:
     values = table.numbers(column)
-    unit = "wh" if form.columns.energy_wh else form.energy_unit or table.unit(column)
-    name, setting = table.listed([column]), table.setting("energy_unit")
+    if told := "wh" if form.columns.energy_wh else form.energy_unit:
+        return values / _PER_KWH[told]
+    unit, name, setting = table.unit(column), table.listed([column]), table.setting("energy_unit")
     if unit in ("kw", "w", "mw"):
         raise InputError(f"{table.path}: {name} is a power; name the column of energy, or set {setting}")
-    usable = (values > 0) & (values < 1e12)
-    if unit not in ("kwh", "wh", "mwh") and usable.any():
-        typical = float(np.median(values[usable]))
-        if typical > _LARGEST_KWH:
-            unit = "wh"
-            table.warnings.append(
-                f"{table.path}: {name} is read as Wh, since a typical session has {typical:,.0f}; "
-                f'set {setting} = "wh" to say so, or "kwh"'
-            )
-        elif typical > _LARGEST_KWH / 4:
-            raise InputError(
-                f"{table.path}: {name} may be Wh or kWh, since a typical session has {typical:,.0f}; "
-                f'set {setting} to "wh" or "kwh"'
-            )
-        elif typical < _SMALLEST_KWH:
-            table.warnings.append(
-                f"{table.path}: {name} is read as kWh, yet a typical session has {typical:.2g}"
-            )
-    return values / {"wh": 1000, "mwh": 0.001}.get(unit or "", 1)
+    energies = values[(values > 0) & (values < 1e12)]
+    typical = float(np.median(energies)) if len(energies) else 1.0
+    since = f"a typical session has {typical:,.5g}"
+    if unit not in _PER_KWH and typical > _LARGEST_KWH:
+        table.warnings.append(
+            f'{table.path}: {name} is read as Wh, since {since}; set {setting} = "wh" to say so'
+        )
+        return values / _PER_KWH["wh"]
+    per_kwh = _PER_KWH.get(unit or "", 1.0)
+    if typical / per_kwh > (_LARGEST_KWH if unit in _PER_KWH else _DOUBTFUL_KWH):
+        raise InputError(
+            f'{table.path}: {name} may be Wh or kWh, since {since}; set {setting} to "wh" or "kwh"'
+        )
+    if typical / per_kwh < _SMALLEST_KWH:
+        table.warnings.append(
+            f"{table.path}: {name} gives a typical session only {typical / per_kwh:.2g} kWh; check {setting}"
+        )
+    return values / per_kwh
 
 
 def _json_table(path: Path, key: str, form: SessionsTable) -> Table | None:

@@ -73,7 +73,9 @@ def _replay(
 
     rows = np.flatnonzero(usable)
     readings_s = to_readings(arrival_s[rows], zone)
-    findings.files.append(_summary(file, rows, readings_s, skipped_lines))
+    findings.files.append(
+        _summary(file, rows, to_readings(arrival_s[~np.isnan(arrival_s)], zone), skipped_lines)
+    )
     origin = on_day(start, table.day)
     if origin.date() == start.date() and zone == start.tzinfo:
         comes_s = arrival_s[rows] - start.timestamp()
@@ -91,8 +93,8 @@ def _replay(
     touches = (departure_min > 0) & (arrival_min < clock.minutes)
     if not arriving.any():
         findings.warnings.append(
-            f"{path}: no session arrives in the {time.duration_min:,} min from {written(reading_s(origin))}; the "
-            f"file runs from {written(readings_s.min())} to {written(readings_s.max())}, so set {key}.day"
+            f"{path}: no session arrives in {time.duration_min:,} min from {written(reading_s(origin))}; "
+            f"the file runs from {written(readings_s.min())} to {written(readings_s.max())}; set {key}.day"
         )
     if file.site_zone not in (None, str(zone)) and table.timezone is None:
         findings.warnings.append(

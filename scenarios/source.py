@@ -25,6 +25,7 @@ class Source:
     folder: Path  # where its relative paths start
     tables: dict[str, Any]
     problems: tuple[str, ...]  # of the overrides
+    warnings: tuple[str, ...]
 
 
 def bundled() -> dict[str, Path]:
@@ -33,11 +34,18 @@ def bundled() -> dict[str, Path]:
 
 def read_source(source: str | Path, overrides: Overrides = None) -> Source:
     path, folder = _find(source)
-    tables = _parse(read_bytes(path, limits.SCENARIO_BYTES), str(source))
+    data = read_bytes(path, limits.SCENARIO_BYTES)
+    try:
+        decoded = decode(data)
+    except ValueError as error:
+        raise InputError(f"{source}: the file {error}; give a TOML scenario, saved as UTF-8") from None
+    tables = _parse(decoded.text, str(source))
     problems = apply_overrides(tables, overrides)
     if _too_deep(tables, _DEEPEST):
         raise InputError(f"{source}: tables or lists are nested more than {_DEEPEST} deep; flatten them")
-    return Source(path.stem, str(source), folder, tables, tuple(problems))
+    doubt = f"{source}: read as {decoded.encoding}; save it as UTF-8 if a name comes out wrong"
+    warnings = (doubt,) if decoded.guessed and re.search(r"(?m)^[^#\n]*[^\0-\x7f]", decoded.text) else ()
+    return Source(path.stem, str(source), folder, tables, tuple(problems), warnings)
 
 
 def file_keys(tables: Any, key: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
@@ -65,11 +73,7 @@ def _find(source: str | Path) -> tuple[Path, Path]:
     raise InputError(f"{source}: no such scenario; give a TOML file or one of {', '.join(names)}{hint}")
 
 
-def _parse(data: bytes, label: str) -> dict[str, Any]:
-    try:
-        text = decode(data).text
-    except ValueError as error:
-        raise InputError(f"{label}: the file {error}; give a TOML scenario, saved as UTF-8") from None
+def _parse(text: str, label: str) -> dict[str, Any]:
     # Text pasted from a web page is indented and spaced with no-break spaces.
     text = re.sub(r"(?m)^[^\"'\n]+", lambda found: re.sub("[\u00a0\u3000]", " ", found[0]), text)
     try:

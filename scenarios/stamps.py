@@ -38,6 +38,7 @@ _OFFSETS_H = {
     "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11, "edt": -4, "est": -5, "cdt": -5, "mdt": -6,
     "mst": -7, "pdt": -7, "pst": -8,
 }  # fmt: skip
+_ISO = re.compile(r"([0-9]{4}-[0-9]{2}-[0-9]{2})[T ]([01][0-9]|2[0-3]):([0-5][0-9])(?::([0-5][0-9]))?")
 _TIME = re.compile(
     r"(?<![0-9:+])(?P<h>[0-9]{1,3}):(?P<m>[0-5]?[0-9])(?::(?P<s>[0-5]?[0-9](?:[.,][0-9]+)?))?(?![0-9:])"
     r"(?: ?(?P<half>[ap])\.?m\b\.?)?"
@@ -89,6 +90,8 @@ def split(cell: str) -> Parts | None:
     """A cell's date, time and zone, as far as it has them; None if it is something else."""
     if not cell or len(cell) > 80:
         return None
+    if iso := _ISO.fullmatch(cell):  # most rows of most long files
+        return Parts(_date(iso[1]), int(iso[2]) * 3600.0 + int(iso[3]) * 60 + int(iso[4] or 0))
     text = cell.lower()
     if not text.isascii():
         text = re.sub(
@@ -100,7 +103,7 @@ def split(cell: str) -> Parts | None:
     if compact := _COMPACT.fullmatch(text.removesuffix("z")):
         year, month, day, hour, minute, second = (int(part or 0) for part in compact.groups())
         if month <= 12 and day <= 31 and hour <= 24 and minute < 60 and second < 60:
-            time_s = hour * 3600 + minute * 60 + second if compact[4] else None
+            time_s = hour * 3600.0 + minute * 60 + second if compact[4] else None
             return Parts(_Date(year, month, day), time_s, 0 if text.endswith("z") else math.nan)
     if ":" not in text:
         if not math.isnan(serial := any_number(text)):

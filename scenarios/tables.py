@@ -1,4 +1,4 @@
-"""The one reader of CSV and xlsx files. What a file leaves open is refused, naming the key that settles it."""
+"""The one reader of CSV and xlsx files. What is ambiguous is refused, naming the key that settles it."""
 
 from __future__ import annotations
 
@@ -113,6 +113,8 @@ class Table:
         """The unit that ends the column's name, or that a column "unit" gives, in lower case."""
         name = self.header[column if isinstance(column, int) else self.column(column)]
         words = re.findall(r"[^\W_]+", name.replace("\u2103", " c").replace("\u2109", " f").casefold())
+        if words[-2:] in (["k", "wh"], ["m", "wh"], ["k", "w"], ["m", "w"], ["kw", "h"], ["mw", "h"]):
+            return "".join(words[-2:])
         if words and words[-1].removeprefix("deg") in _UNITS and (len(words) > 1 or len(words[0]) > 1):
             return str(words[-1].removeprefix("deg"))
         if energy := re.search(r"(?i:kwh|mwh)|(?<=[a-z])(?:Wh|MW)$|kW$", name):

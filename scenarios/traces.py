@@ -42,7 +42,7 @@ def read_trace(path: Path, key: str, link: LinkTable, findings: Findings) -> Flo
     summary = FileSummary(
         key,
         str(path),
-        f"{len(arrived_ms):,} of {len(delays_s):,} messages arrived; {low:g} to {high:g} ms, median {median:g}"
+        f"{len(arrived_ms):,} of {len(delays_s):,} arrived; {low:g} to {high:g} ms, median {median:g}"
         + (", halved for one way" if halved else ""),
         {
             "sent": len(delays_s),

@@ -149,7 +149,7 @@ def _from_typical_year(
     real = (month == place) & (day >= 1) & (day <= np.diff(_DAYS_BEFORE)[place - 1])
     if wrong := np.flatnonzero(~real | (of_day_min < 0) | (of_day_min > 1440)).tolist():
         raise table.error(wrong, "there is no such month, day and hour; correct the row")
-    if lacking := [table.lines[row] for row in np.flatnonzero(np.isnan(values_c))[:1000]]:
+    if lacking := np.array(table.lines)[np.isnan(values_c)].tolist():
         table.warnings.append(
             f"{table.path}: {on_lines(lacking)}: no temperature; taken from the rows around"
         )
@@ -179,6 +179,6 @@ def _from_typical_year(
         if len(own_min) and own_min[0] <= 60 and own_min[-1] + 60 >= time.duration_min:
             return np.interp(np.arange(clock.minutes), own_min, own_c), own_min[-1] + 60
     raise InputError(
-        f"{table.path}: the file lacks temperatures in the {time.duration_min:,} min from {origin:%d %B %H:%M}; "
+        f"{table.path}: it lacks part of the {time.duration_min:,} min from {origin:%d %B %H:%M}; "
         "set weather.day to a day that it has, or shorten time.duration_min"
     )

@@ -62,7 +62,9 @@ class GroupTable(DeviceTable):
         int | None, Number(0, limits.DEVICES, whole=True), key("How many devices to draw.", unset="one")
     ] = None
     file: Annotated[
-        str | None, Text(), key("A table with a row a device and keys as columns, in place of `count`.")
+        str | None,
+        Text(),
+        key("In place of `count`: a row a device, with any keys as columns, even required ones."),
     ] = None
 
 
@@ -129,7 +131,7 @@ class BatteryTable(Charger, GroupTable):
 
 
 class EvTable(BatteryTable):
-    """Cars, with the keys of [[battery]] and these. Clock times repeat daily; a date and time is one visit."""
+    """Cars: the keys of [[battery]], and these. Clock times repeat daily; a date and time is one visit."""
 
     arrival: Annotated[When, key("When it is plugged in.", unset=NEEDED)] = None
     departure: Annotated[When, key("When it leaves; a clock time may be past midnight.", unset=NEEDED)] = None

@@ -10,6 +10,7 @@ import zoneinfo
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date, datetime, time
+from functools import cache
 from numbers import Real
 from pathlib import PurePath
 from typing import Any, ClassVar
@@ -128,6 +129,11 @@ class Choice(Kind):
         return word
 
 
+@cache
+def _zones() -> dict[str, str]:
+    return {zone.casefold(): zone for zone in zoneinfo.available_timezones() - {"localtime"}}
+
+
 class Zone(Kind):
     words = 'a time zone such as "Europe/Berlin"'
 
@@ -136,7 +142,7 @@ class Zone(Kind):
         if name == "UTC":
             return name
         # The list, not the file system, decides: the same names then work on every system.
-        known = {zone.casefold(): zone for zone in zoneinfo.available_timezones()}
+        known = _zones()
         if name.casefold() not in known:
             meant = nearest(name, known.values())
             raise self.refusal(value, f' (did you mean "{meant}"?)' if meant else "")
