@@ -62,7 +62,7 @@ class Overloads:
             "concessions/cause": np.array([one.cause for one, _ in in_force], str),
             "concessions/excused": excused,
         }
-        return rows, beyond(feeder.lower, feeder.upper, -_NEAR).any(axis=1)
+        return rows, np.count_nonzero(beyond(feeder.lower, feeder.upper, -_NEAR), axis=1) > 0
 
     def _elements(self, broken: Flags) -> Ints:
         """A line counts once a minute, whichever of its limits it breaks."""

@@ -86,7 +86,8 @@ class Verdict(Outcome):
             *_shortened(
                 [
                     f"  {period['start']}  {period['cause']}{'' if period['firm'] else ', not firm'}: needed "
-                    f"{period['settling_needed_min']} min to settle and {period['allowance_needed_kw_min']:.4g} kW min"
+                    f"{period['settling_needed_min']} min to settle "
+                    f"and an allowance of {period['allowance_needed_kw_min']:.2f} kW min"
                     for period in shown
                 ]
             ),

@@ -7,27 +7,28 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any
 
 import mosaik
 import numpy as np
 
 from cosim.parts import Parts, State
-from simulators.adapters import Adapter, Values
+from simulators.adapters import Values
 from simulators.state import Arrays, nest
 
 # Takes the results of one band's time in force, and the state after it.
 OnBlock = Callable[[Arrays, State], None]
 
+# By their names in Parts: the adapter and its model.
 _SIMULATORS = {
-    "uplink": ("simulators.adapters:ChannelSimulator", "Channel"),
-    "estimator": ("simulators.adapters:EstimatorSimulator", "Estimator"),
-    "service": ("simulators.adapters:EvaluatorSimulator", "Evaluator"),
-    "operator": ("simulators.adapters:OperatorSimulator", "Operator"),
-    "dispatcher": ("simulators.adapters:AggregatorSimulator", "Aggregator"),
-    "downlink": ("simulators.adapters:ChannelSimulator", "Channel"),
-    "devices": ("simulators.adapters:DeviceSimulator", "Devices"),
-    "ledger": ("cosim.world:Recorder", "Recorder"),
+    "uplink": ("ChannelSimulator", "Channel"),
+    "estimator": ("EstimatorSimulator", "Estimator"),
+    "service": ("EvaluatorSimulator", "Evaluator"),
+    "operator": ("OperatorSimulator", "Operator"),
+    "dispatcher": ("AggregatorSimulator", "Aggregator"),
+    "downlink": ("ChannelSimulator", "Channel"),
+    "devices": ("DeviceSimulator", "Devices"),
 }
 _CONNECTIONS = (
     ("uplink", "received", "estimator", "telemetry"),
@@ -39,81 +40,53 @@ _CONNECTIONS = (
     ("estimator", "estimate", "dispatcher", "estimate"),
     ("dispatcher", "setpoints", "downlink", "sent"),
     ("downlink", "received", "devices", "setpoints"),
-    ("dispatcher", "dispatch", "ledger", "dispatch"),
-    ("devices", "record", "ledger", "record"),
 )
 
 
-class Recorder(Adapter):
-    model = "Recorder"
-    inputs = ("dispatch", "record", "feeder")
-    outputs = ()
+class _Recorder:
+    """Looks on after each step. As a simulator of its own it would add a third to mosaik's cost."""
 
-    def advance(self, minute: int, given: Values) -> Values:
-        self.part.add(given["dispatch"], given["record"], given.get("feeder"))
-        return {}
+    def __init__(self, parts: Parts, on_block: OnBlock) -> None:
+        self._parts, self._on_block = parts, on_block
+        self.stop = threading.Event()
+        self.next_min = parts.first_min
+        # By minute: a simulator early in the loop may be a step ahead of the last one.
+        self._values: dict[int, dict[str, Values]] = defaultdict(dict)
+        self._saved: dict[int, Arrays] = defaultdict(dict)
+
+    def after_step(self, name: str, minute: int, values: Values) -> None:
+        parts = self._parts
+        if self.stop.is_set():
+            raise InterruptedError
+        self._values[minute][name] = values
+        ends_block = parts.ends_block(minute + 1)
+        if ends_block and name in parts.stateful:
+            self._saved[minute] |= nest(name, parts.stateful[name].snapshot())
+        if name != ("devices" if parts.feeder is None else "feeder"):
+            return
+        seen = self._values.pop(minute)
+        parts.ledger.add(seen["dispatcher"]["dispatch"], seen["devices"]["record"], values.get("state"))
+        if ends_block:
+            block = parts.ledger.close_block()
+            arrays = self._saved.pop(minute) | nest("ledger", parts.ledger.snapshot())
+            self._on_block(block, State(minute + 1, arrays))
+        self.next_min = minute + 1
 
 
 def run_world(parts: Parts, on_block: OnBlock) -> None:
     """Run from the parts' first minute to their end."""
-    try:
-        asyncio.get_running_loop()
-    except RuntimeError:
-        pass
+    recorder = _Recorder(parts, on_block)
+    if _loop_is_running():
+        _run_in_thread(_simulate(parts, recorder), recorder.stop)
     else:
-        return _run_in_thread(parts, on_block)
-    _run_in_new_loop(_simulate(parts, on_block, threading.Event()))
+        _run_in_new_loop(_simulate(parts, recorder))
+    if recorder.next_min != parts.end_min:
+        raise KeyboardInterrupt  # the one thing that mosaik catches here and does not raise again
 
 
-def _run_in_thread(parts: Parts, on_block: OnBlock) -> None:
-    """This thread has a loop already, as in Jupyter."""
-    stop = threading.Event()
-    with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(_run_in_new_loop, _simulate(parts, on_block, stop))
-        try:
-            while not wait([running], timeout=0.2).done:  # an endless wait cannot be interrupted on Windows
-                pass
-        finally:
-            stop.set()
-    running.result()
-
-
-def _run_in_new_loop(work: Coroutine[Any, Any, None]) -> None:
-    # Not asyncio.run: it puts off Ctrl-C until the running step is over, and mosaik would swallow it.
-    loop = asyncio.new_event_loop()
-    loop.set_exception_handler(
-        lambda loop, context: None
-    )  # the first error is raised; the rest follow from it
-    try:
-        loop.run_until_complete(work)
-    finally:
-        while tasks := asyncio.all_tasks(loop):
-            for task in tasks:
-                task.cancel()
-            loop.run_until_complete(asyncio.wait(tasks))
-        loop.close()
-
-
-async def _simulate(parts: Parts, on_block: OnBlock, stop: threading.Event) -> None:
-    # Simulators early in the loop may be a step ahead of the recorder, so each saves itself when it is due.
-    saved: dict[int, Arrays] = defaultdict(dict)
-
-    def after_step(name: str) -> Callable[[int], None]:
-        def save(next_min: int) -> None:
-            if stop.is_set():
-                raise InterruptedError
-            if name in parts.stateful and parts.ends_block(next_min):
-                block = parts.ledger.close_block() if name == "ledger" else None
-                saved[next_min] |= nest(name, parts.stateful[name].snapshot())
-                if block is not None:
-                    on_block(block, State(next_min, saved.pop(next_min)))
-                    recorded.append(next_min)
-
-        return save
-
-    recorded = [parts.first_min]
-    config: Any = {name: {"python": path} for name, (path, _) in _SIMULATORS.items()}
-    config["feeder"] = {"python": "simulators.feeder.adapter:FeederSimulator"}
+async def _simulate(parts: Parts, recorder: _Recorder) -> None:
+    config: Any = {name: {"python": f"simulators.adapters:{one}"} for name, (one, _) in _SIMULATORS.items()}
+    config["feeder"] = {"python": "cosim.watched_feeder:WatchedFeeder"}
     # Without the cache mosaik keeps no output once it has been handed on.
     async with mosaik.AsyncWorld(config, time_resolution=60.0, cache=False) as world:
         entities = {}
@@ -123,7 +96,7 @@ async def _simulate(parts: Parts, on_block: OnBlock, stop: threading.Event) -> N
                 study=parts.study,
                 part=getattr(parts, name),
                 first_min=parts.first_min,
-                after_step=after_step(name),
+                after_step=partial(recorder.after_step, name),
             )
         for source, output, target, name in _CONNECTIONS:
             world.connect(entities[source], entities[target], (output, name))
@@ -133,19 +106,45 @@ async def _simulate(parts: Parts, on_block: OnBlock, stop: threading.Event) -> N
             ("dispatcher", "setpoints_kw", "estimator", "setpoints_kw", [] if sent_kw is None else sent_kw),
             ("operator", "command_kw", "service", "command_kw", np.nan if command_kw is None else command_kw),
         ):
-            world.connect(
-                entities[source],
-                entities[target],
-                (output, name),
-                time_shifted=True,
-                initial_data={output: initial},
-            )
+            pair = (entities[source], entities[target], (output, name))
+            world.connect(*pair, time_shifted=True, initial_data={output: initial})
         if parts.feeder is not None:
-            factory = await world.start("feeder", sim_id="feeder", first_min=parts.first_min)
-            feeder = await factory.Feeder(feeder=parts.feeder)
-            world.connect(entities["devices"], feeder, "fleet_kw")
-            world.connect(feeder, entities["ledger"], ("state", "feeder"))
-        # The loop itself keeps the simulators in step, so mosaik need not make each wait for its successors.
+            watch = partial(recorder.after_step, "feeder")
+            factory = await world.start("feeder", sim_id="feeder", first_min=parts.first_min, watch=watch)
+            world.connect(entities["devices"], await factory.Feeder(feeder=parts.feeder), "fleet_kw")
+        # The loop keeps the simulators in step, so mosaik need not make each wait for its successors.
         await world.run(parts.end_min - parts.first_min, print_progress=False, lazy_stepping=False)
-    if recorded[-1] != parts.end_min:
-        raise KeyboardInterrupt  # the one thing that mosaik catches and does not raise again
+
+
+def _loop_is_running() -> bool:
+    """As it is in Jupyter."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True
+
+
+def _run_in_thread(work: Coroutine[Any, Any, None], stop: threading.Event) -> None:
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(_run_in_new_loop, work)
+        try:
+            while not wait([running], timeout=0.2).done:  # an endless wait cannot be interrupted on Windows
+                pass
+        finally:
+            stop.set()
+    running.result()
+
+
+def _run_in_new_loop(work: Coroutine[Any, Any, None]) -> None:
+    # Not asyncio.run, which puts off Ctrl-C until the running step is over.
+    loop = asyncio.new_event_loop()
+    loop.set_exception_handler(lambda loop, context: None)  # the first error is raised; others follow from it
+    try:
+        loop.run_until_complete(work)
+    finally:
+        while tasks := asyncio.all_tasks(loop):
+            for task in tasks:
+                task.cancel()
+            loop.run_until_complete(asyncio.wait(tasks))
+        loop.close()

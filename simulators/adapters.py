@@ -44,7 +44,8 @@ class Adapter(mosaik_api_v3.Simulator):
     def __init__(self) -> None:
         params = ["scenario", "overrides", "study", "part", "first_min", "after_step", *self.params]
         description: Any = {"public": True, "params": params, "attrs": [*self.inputs, *self.outputs]}
-        super().__init__({"api_version": "3.0", "type": "time-based", "models": {self.model: description}})
+        meta = {"api_version": "3.0", "type": "time-based", "models": {self.model: description}}
+        super().__init__(meta)  # type: ignore[no-untyped-call]
         self.part: Any = None
         self.values: Values = {}
         self.step_min = 1
@@ -59,7 +60,7 @@ class Adapter(mosaik_api_v3.Simulator):
         if num != 1 or self.part is not None:
             raise ValueError(f"a simulator has one {model}; start another simulator for a second")
         self.first_min: int = params.pop("first_min", 0)
-        self._after_step: Callable[[int], None] | None = params.pop("after_step", None)
+        self._after_step: Callable[[int, Values], None] | None = params.pop("after_step", None)
         if "study" in params:
             self.study: Study = params.pop("study")
         elif "scenario" in params:
@@ -91,7 +92,7 @@ class Adapter(mosaik_api_v3.Simulator):
             (given[name],) = sources.values()
         self.values = self.advance(minute, given)
         if self._after_step is not None:
-            self._after_step(minute + self.step_min)
+            self._after_step(minute, self.values)
         return time + self.step_min * self._ticks
 
     def get_data(self, outputs: Any) -> Any:

@@ -100,7 +100,7 @@ class Channel:
                 if during.any():
                     cut = True if outage.buses is None else np.isin(self._bus[members], outage.buses)
                     delay = np.where(during & cut, np.inf, delay)
-            # An acknowledgement stops only retries that would land later, so it never changes the first arrival.
+            # An acknowledgement stops only retries that would land later, so the first arrival is this.
             delays[members] = (sent_s + delay).min(axis=0)
         self._bad = bad
         return delays

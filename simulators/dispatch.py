@@ -71,8 +71,8 @@ class Dispatcher:
         setpoints_kw = np.array(self._aggregator.setpoints_kw(situation), float)
         if setpoints_kw.shape != first.plan_kw.shape[1:] or not np.isfinite(setpoints_kw).all():
             raise InputError(
-                f"{type(self._aggregator).__name__}.setpoints_kw, minute {estimate.minute}: return one finite "
-                f"power for each of the {first.plan_kw.shape[1]} devices."
+                f"{type(self._aggregator).__name__}.setpoints_kw, minute {estimate.minute}: return one "
+                f"finite power for each of the {first.plan_kw.shape[1]} devices."
             )
         self.command_kw, self.sent_kw = first.command_kw, setpoints_kw
         return Dispatch(offer, situation, setpoints_kw)
@@ -130,7 +130,7 @@ class Dispatcher:
         return saves or type(self._aggregator) in BUILT_IN.values()
 
     def snapshot(self) -> Arrays:
-        saved = getattr(self._aggregator, "snapshot", dict)()
+        saved: Arrays = getattr(self._aggregator, "snapshot", dict)()
         state = nest("aggregator", {name: np.array(value) for name, value in saved.items()})
         if self.sent_kw is not None:
             state |= {"command_kw": np.asarray(self.command_kw), "sent_kw": self.sent_kw}

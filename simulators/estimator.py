@@ -87,7 +87,8 @@ class Estimator:
             telemetry["sent_min"],
             self._estimate.reports.minute,
         )
-        if np.array_equal(device, self._everyone) and (sent_min == sent_min[0]).all():
+        complete = len(device) == len(self._everyone)
+        if complete and not np.count_nonzero((device != self._everyone) | (sent_min != sent_min[0])):
             return [(int(sent_min[0]), telemetry, sent_min > newest_min)]
         news = []
         for minute in np.unique(sent_min).tolist():

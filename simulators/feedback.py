@@ -1,7 +1,7 @@
 """The aggregator that corrects the plan from telemetry, and allows for the delay.
 
-It never reacts to the fleet's measured error, most of which is setpoints still in flight. It predicts what each
-device will be able to do when a setpoint lands, and shares out the rest. So no loop closes around the delay.
+It never reacts to the fleet's measured error, most of which is setpoints still in flight. It predicts what
+each device can do when a setpoint lands, and shares out the rest. So no loop closes around the delay.
 """
 
 from __future__ import annotations
@@ -51,6 +51,7 @@ class Feedback:
         self._lags = bool(layout.lag_min.any())
         self._lead_min = model.delay_min + (layout.lag_min + 1 - 1 / self._reached) * (layout.lag_min > 0)
         self._leads = bool(self._lead_min.any())
+        self._rounds = bool(model.physics.min_charge_kw.any())
 
         # Only the kind of each link is used, never the times of its outages.
         links = study.links
@@ -76,13 +77,13 @@ class Feedback:
         between = (aim.weight > 0) & (aim.weight < 1)
         deaf = self._deaf(now.estimate)
         power_kw = np.where(between, aim.baseline_kw, aim.plan_kw)
-        if deaf.any():
+        if np.count_nonzero(deaf):
             held_kw = now.estimate.reports.held_kw
             power_kw = np.where(deaf, np.where(np.isnan(held_kw), limits.uncontrolled_kw, held_kw), power_kw)
         power_kw = np.minimum(np.maximum(power_kw, least_kw), most_kw)
 
         switched_kw = power_kw
-        if self._relay.any():
+        if len(self._physics.relays.units):
             power_kw[self._relay] = aim.plan_kw[self._relay]
             switched_kw = self._switch(aim, power_kw, least_kw, most_kw, body, conditions, deaf)
             drawn_kw = start_kw + self._reached * switched_kw if self._lags else switched_kw
@@ -92,7 +93,7 @@ class Feedback:
                 np.where(self._relay, power_kw, most_kw),
             )
         power_kw = _share_out(aim, power_kw, least_kw, most_kw, between | deaf)
-        if self._physics.min_charge_kw.any():
+        if self._rounds:
             power_kw, least_kw, most_kw = self._round_charging(aim, power_kw, least_kw, most_kw)
             power_kw = _share_out(aim, power_kw, least_kw, most_kw, between | deaf)
         self._owed_kw_min = self._owed_kw_min + aim.weight * (aim.plan_kw - power_kw)
@@ -127,7 +128,7 @@ class Feedback:
         )
         there = np.where(planned == now.present[0], believed.present, planned)
         weight = np.where(there[0] == there[1], there[0], (shares * there).sum(axis=0))
-        # Devices with different delays are led to different rows, so each is held to its own part of the plan.
+        # Different delays lead to different rows, so each device is held to its own part of the plan.
         flexible_kw = (shares * planned * (plan_kw - baseline_kw)).sum()
         middle = int(np.rint(ahead.mean()))
         off_goal_kw = now.goal_kw[middle] - now.present[middle] @ (
@@ -166,12 +167,12 @@ class Feedback:
         coming = model.conditions(now + int(np.ceil(self._lead_min.max())), estimate.surprises).visit
         arrives = (conditions.visit < 0) & (coming >= 0)
         level = physics.on_arrival(body.level + part * (after - body.level), arrives)
-        body = dataclasses.replace(body, level=level, output_kw=output_kw * conditions.present)
+        body = dataclasses.replace(body, level=level, output_kw=output_kw)
         conditions = dataclasses.replace(conditions, visit=np.where(arrives, coming, conditions.visit))
         return body, conditions, physics.limits(body, conditions, later_min + part[layout.stores])
 
     def _deaf(self, estimate: Estimate) -> Flags:
-        if not self._spells.any():
+        if not np.count_nonzero(self._spells):
             return self._spells
         reports = estimate.reports
         unanswered = reports.minute - 1 - self._model.whole_min - reports.held_min >= _MISSED
@@ -189,7 +190,7 @@ class Feedback:
         now: Conditions,
         deaf: Flags,
     ) -> Floats:
-        """Run the on/off units that are furthest behind their plan, as many as the fleet's power calls for."""
+        """Run the on/off units that are furthest behind their plan, as many as the command calls for."""
         physics, rooms = self._physics, self._model.layout.rooms
         rated_kw, weight, running = physics.max_kw[rooms], aim.weight[rooms], body.running
         can_on, can_off = physics.relays.choices(body.level[rooms], body.structure_c, running, now)
@@ -221,7 +222,7 @@ class Feedback:
     def _round_charging(
         self, aim: _Aim, power_kw: Floats, least_kw: Floats, most_kw: Floats
     ) -> tuple[Floats, Floats, Floats]:
-        """Move stores off the powers below their minimum, and narrow their ranges so that they stay off them."""
+        """Move stores off the powers below their minimum, and narrow their ranges to keep them off."""
         minimum_kw = self._physics.min_charge_kw
         below = (aim.weight > 0) & (power_kw > 0) & (power_kw < minimum_kw)
         raised = below & (least_kw > 0)
@@ -236,7 +237,7 @@ class Feedback:
 
 
 def _share_out(aim: _Aim, power_kw: Floats, least_kw: Floats, most_kw: Floats, reserve: Flags) -> Floats:
-    """Meet the total: within the plan's envelope, which the feeder was checked for, then within the limits."""
+    """Meet the total: first within the plan's envelope, which the feeder was checked for."""
     for stage in ("envelope", "limits", "reserve"):
         missing_kw = aim.total_kw - aim.weight @ power_kw
         if abs(missing_kw) <= _ROUNDING_KW:

@@ -66,7 +66,7 @@ class Predictor:
         sent_kw: tuple[Floats, ...],
         now: int,
     ) -> Body:
-        """Move each device from its own first minute to its own end. `sent_kw` ends with the minute before now."""
+        """Move each device from its first minute to its end. `sent_kw` ends with the minute before now."""
         rooms = self.layout.rooms
         for minute in range(first_min.min(), end_min.max()):
             conditions = self.conditions(minute, surprises)

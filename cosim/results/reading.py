@@ -34,7 +34,7 @@ class Stored:
 
 
 def read_result(path: Path) -> Stored:
-    """A finished file, or else the finished windows of the run that was writing it. RUN.h5.part names those."""
+    """A finished file, or else the windows of the run that was writing it. RUN.h5.part names those."""
     path = path.resolve()
     unfinished = path.name.endswith(SUFFIX) and path.is_dir()
     journal = Journal(path.with_name(path.name.removesuffix(SUFFIX)) if unfinished else path)

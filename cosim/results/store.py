@@ -56,7 +56,7 @@ class Store:
         return self
 
     def __exit__(self, *error: object) -> None:
-        # Where an open file can be deleted, that comes first: then no other run can take a lock that is going.
+        # Delete the lock while holding it, so that no other run takes it. Windows needs it closed first.
         for _ in range(2):
             if not self.journal.ends_min():
                 with suppress(OSError):

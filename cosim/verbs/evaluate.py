@@ -33,7 +33,8 @@ class Evaluation(Outcome):
         lines = [
             "start     lower kW     upper kW",
             *(
-                f"{one['start']} {one['lower_kw']:z12.2f} {one['upper_kw']:z12.2f}{'' if one['firm'] else '  not firm'}"
+                f"{one['start']} {one['lower_kw']:z12.2f} {one['upper_kw']:z12.2f}"
+                + ("" if one["firm"] else "  not firm")
                 for one in self.periods
             ),
             f"Method {self.method}, gap {self.gap:.2%}, {self.seconds:.2f} s. "

@@ -35,18 +35,18 @@ def export(source: str | Path, *, out: str | Path | None = None) -> Exported:
     for name, table in results.items():
         if table.empty:
             continue
-        table = table.rename(columns=_as_text)
+        table = table.rename(columns=as_text)
         if table.index.dtype == object:
-            table = table.rename(index=_as_text)
+            table = table.rename(index=as_text)
         for column in table.select_dtypes(exclude=["number", "bool"]):
-            table[column] = table[column].map(_as_text)
+            table[column] = table[column].map(as_text)
         files.append(f"{name}.csv")
         with replacing(folder / files[-1], folder / f"{name}.tmp") as file:
             table.to_csv(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n", encoding="utf-8")
     return Exported(folder, files, results.finished)
 
 
-def _as_text(value: object) -> object:
+def as_text(value: object) -> object:
     """A spreadsheet would run text that starts like a formula, unless an apostrophe comes first."""
     risky = isinstance(value, str) and value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{value}" if risky else value

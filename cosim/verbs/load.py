@@ -82,7 +82,7 @@ def load(source: str | Path) -> Results:
 
 
 def _tables(stored: Stored, period_min: int) -> dict[str, pd.DataFrame]:
-    arrays = stored.arrays
+    arrays = dict(sorted(stored.arrays.items()))  # a file and a journal list them differently
 
     def stamps(minutes: np.ndarray, name: str) -> pd.DatetimeIndex:
         return pd.DatetimeIndex(
@@ -100,7 +100,7 @@ def _tables(stored: Stored, period_min: int) -> dict[str, pd.DataFrame]:
     held = {name: tracking[name][::period_min] for name in ("command_kw", "lower_kw", "upper_kw")}
     converged = {"converged": arrays["feeder/converged"]} if "feeder/converged" in arrays else {}
     tables = {
-        "tracking": pd.DataFrame(tracking, index=time),
+        "tracking": pd.DataFrame(tracking, index=time)[["command_kw", "measured_kw", "lower_kw", "upper_kw"]],
         "periods": by_start(held | unnest("periods", arrays)),
         "bands": by_start(
             {

@@ -32,24 +32,29 @@ class Audit:
     def count(
         self, before: Body, now: Conditions, response: Response, then: Conditions, last: bool
     ) -> Floats:
-        """This minute's values of COUNTS. `then` is the next minute; `last` settles with the cars that stay."""
+        """This minute's COUNTS. `then` is the next minute; `last` settles with the cars that stay."""
         comfort = self._comfort(before, now, response.body, then)
         layout, stores = self._physics.layout, self._physics.stores
         energy_kwh, floor_kwh = response.body.level[layout.stores], response.floor_kwh
         present = now.present[layout.stores]
-        best_kwh = np.where(present, stores.advance_at_most(self._best_kwh), stores.initial_kwh)
-        low = present & (energy_kwh < floor_kwh - TOLERANCE)
-        avoidable = np.count_nonzero(low & (energy_kwh < best_kwh - TOLERANCE))
-        overfull = np.count_nonzero(present & (energy_kwh > stores.max_kwh + TOLERANCE))
+        self._best_kwh = best_kwh = np.where(
+            present, stores.advance_at_most(self._best_kwh), stores.initial_kwh
+        )
+        outside = present & ((energy_kwh < floor_kwh - TOLERANCE) | (energy_kwh > stores.max_kwh + TOLERANCE))
+        energy = (0, 0)
+        if count := np.count_nonzero(outside):
+            avoidable = np.count_nonzero(outside & (np.abs(energy_kwh - best_kwh) > TOLERANCE))
+            energy = (int(avoidable), int(count - avoidable))
 
-        leaving = np.zeros(len(present), bool)
-        leaving[len(present) - len(now.visit) :] = (now.visit >= 0) & (last | (now.visit != then.visit))
         missing = (0.0, 0.0)
-        if leaving.any():
-            missing = self._settle(leaving, energy_kwh, best_kwh, floor_kwh, now, then)
-        changed = np.concatenate([np.zeros(len(present) - len(now.visit), bool), now.visit != then.visit])
-        self._best_kwh = np.where(changed, stores.initial_kwh, best_kwh)
-        return np.array([*comfort, avoidable + overfull, np.count_nonzero(low) - avoidable, *missing], float)
+        if last or then.visit is not now.visit:
+            batteries = np.zeros(len(present) - len(now.visit), bool)
+            moved = np.concatenate([batteries, now.visit != then.visit])
+            leaving = np.concatenate([batteries, now.visit >= 0]) & (last | moved)
+            if leaving.any():
+                missing = self._settle(leaving, energy_kwh, best_kwh, floor_kwh, now, then)
+            self._best_kwh = np.where(moved, stores.initial_kwh, best_kwh)
+        return np.array([*comfort, *energy, *missing], float)
 
     def _comfort(self, before: Body, now: Conditions, after: Body, then: Conditions) -> tuple[int, int]:
         rooms, part = self._physics.rooms, self._physics.layout.rooms
@@ -61,8 +66,8 @@ class Audit:
         power_kw = np.minimum(np.maximum(power_kw, 0.0), tcls.rated_kw)
         self._air_c, self._structure_c = rooms.advance(air_c, structure_c, power_kw, now.ambient_c, on)
         # A relay that is locked at the change cannot answer it, so the twin waits for it.
-        waiting = now.minute < np.minimum(before.free_min, self._reset_until_min)
-        self._air_c = np.where(waiting, after.level[part], self._air_c)
+        if len(self._physics.relays.units):
+            self._air_c = np.where(reset & (now.minute < before.free_min), after.level[part], self._air_c)
         afresh = ~on | (then.setpoint_c != now.setpoint_c)
         self._reset_until_min = np.where(
             afresh, np.maximum(now.minute + 2, after.free_min + 1), self._reset_until_min
@@ -70,7 +75,7 @@ class Audit:
 
         distance_c = after.level[part] - now.setpoint_c
         outside = on & (np.abs(distance_c) > tcls.comfort_c + TOLERANCE)
-        if not outside.any():
+        if not np.count_nonzero(outside):
             return 0, 0
         twin_c = np.sign(distance_c) * (self._air_c - now.setpoint_c)
         excused_c = np.maximum(twin_c, tcls.comfort_c) + self._cycle_excess_c(now)

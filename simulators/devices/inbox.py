@@ -29,7 +29,8 @@ class Inbox:
             return Demand(start_kw)
         device, sent_min, power_kw = messages["device"], messages["sent_min"], messages["power_kw"]
         at = messages["after_s"] / 60 if "after_s" in messages else np.zeros(len(device))
-        if not at.any() and np.array_equal(device, self._everyone) and (sent_min > self.held_min).all():
+        one_each = len(device) == len(start_kw) and not np.count_nonzero(device != self._everyone)
+        if one_each and not np.count_nonzero(at + (sent_min <= self.held_min)):
             self.held_kw, self.held_min, self._heard_min = power_kw, sent_min, at + minute
             return Demand(power_kw)
 

@@ -77,7 +77,7 @@ class Physics:
         """For each room, if its unit were on."""
         return self.rooms.baseline_kw(now.setpoint_c, now.ambient_c)
 
-    def limits(self, body: Body, now: Conditions, later_min: Floats | float = 0.0) -> Limits:
+    def limits(self, body: Body, now: Conditions, later_min: np.ndarray | float = 0.0) -> Limits:
         """`later_min` (for each store) moves the minute that deadlines are counted from."""
         rooms, stores = self.rooms, self.stores
         air_c, energy_kwh = body.level[self.layout.rooms], body.level[self.layout.stores]
@@ -120,7 +120,6 @@ class Physics:
             alone[units] = False
             output_kw = np.where(alone, demand.start_kw, np.where(np.isnan(output_kw), own_kw, output_kw))
             wanted_kw, output_kw = demand.lagged_kw(output_kw, self.layout.lag_min)
-            output_kw = np.where(now.present, output_kw, 0.0)
         else:
             wanted_kw = demand.mean_kw()
 
@@ -146,7 +145,7 @@ class Physics:
 
     def on_arrival(self, level: Floats, arriving: Flags) -> Floats:
         """The levels once these cars have come, each with its initial energy."""
-        if not arriving.any():
+        if not np.count_nonzero(arriving):
             return level
         level = level.copy()
         level[self.layout.cars][arriving] = self.stores.initial_kwh[-len(arriving) :][arriving]

@@ -23,7 +23,7 @@ class Transition:
     structure_structure: Floats
 
 
-def transition(tcls: Tcls, minutes: float | Floats) -> Transition:
+def transition(tcls: Tcls, minutes: float | np.ndarray) -> Transition:
     """The exponential of the rooms' 2 x 2 system matrix, by its two real eigenvalues."""
     hours = minutes / 60
     two_mass = tcls.mass_capacitance_kwh_per_c > 0

@@ -23,8 +23,8 @@ class Conditions:
 
 
 class Timetable:
-    def __init__(self, study: Study) -> None:
-        self._study = study
+    def __init__(self, study: Study, visits: Visits | None = None) -> None:
+        self._study, self._visits = study, visits or study.visits
         # Local time that never goes back, so that a day of 25 hours repeats no setpoint change.
         steps = (np.diff(study.clock_min) + DAY_MIN // 2) % DAY_MIN - DAY_MIN // 2
         self.wall_min: Ints = np.maximum.accumulate(np.cumsum(np.r_[study.clock_min[0], steps]))
@@ -42,14 +42,23 @@ class Timetable:
             self._change_to[count[units], units] = setpoint_c
             count[units] += 1
 
-    def at(self, minute: int) -> Conditions:
-        span = slice(minute, minute + 1)
-        visit = self.visit(minute, self._study.visits)
-        present = self.present(self.on(span)[0], visit)
-        return Conditions(minute, present, self.setpoints_c(span)[0], self._study.ambient_c[minute], visit)
+        # Between two events every minute has the very same arrays.
+        daily = (
+            np.concatenate([study.tcls.on_at_min, study.tcls.off_at_min, self._change_at.ravel()]) % DAY_MIN
+        )
+        moves = np.concatenate([self._visits.arrival_min, self._visits.departure_min])
+        events = np.isin(study.clock_min, daily) | np.isin(np.arange(len(study.clock_min)), moves)
+        self._stretch = np.cumsum(events | np.r_[False, steps != 1])
+        self._last: Conditions | None = None
 
-    def present(self, on: Flags, visit: Ints) -> Flags:
-        return np.concatenate([on, self._batteries, visit >= 0])
+    def at(self, minute: int) -> Conditions:
+        last, ambient_c = self._last, self._study.ambient_c[minute]
+        if last is not None and self._stretch[last.minute] == self._stretch[minute]:
+            return Conditions(minute, last.present, last.setpoint_c, ambient_c, last.visit)
+        span, visit = slice(minute, minute + 1), self._visit(minute)
+        present = np.concatenate([self.on(span)[0], self._batteries, visit >= 0])
+        self._last = Conditions(minute, present, self.setpoints_c(span)[0], ambient_c, visit)
+        return self._last
 
     def on(self, span: slice) -> Flags:
         """Minutes x units."""
@@ -66,7 +75,8 @@ class Timetable:
             newest = np.fmin(age, newest)
         return setpoints
 
-    def visit(self, minute: int, visits: Visits) -> Ints:
+    def _visit(self, minute: int) -> Ints:
+        visits = self._visits
         staying = ((visits.arrival_min <= minute) & (minute < visits.departure_min)).nonzero()[0]
         visit = np.full(len(self._study.cars), -1)
         visit[visits.car[staying]] = staying

@@ -19,18 +19,19 @@ class Truth:
     def __init__(self, study: Study, seed: int) -> None:
         self._seed = seed
         self._error = study.scenario.forecast_error
-        self._timetable = Timetable(study)
+        self._timetable = Timetable(study, self._draw_visits(study.visits))
         self.tcls = self._draw_rooms(study.tcls)
-        self._visits = self._draw_visits(study.visits)
         self._ambient_c = study.ambient_c + self._draw_ambient_error(len(study.ambient_c))
         self._spells: tuple[int, Floats, Floats] | None = None
 
     def at(self, minute: int, setpoint_offset_c: Floats) -> Conditions:
-        timetable, span = self._timetable, slice(minute, minute + 1)
-        on = self._on(minute) if self._error.switch_min else timetable.on(span)[0]
-        visit = timetable.visit(minute, self._visits)
-        setpoint_c = timetable.setpoints_c(span)[0] + setpoint_offset_c
-        return Conditions(minute, timetable.present(on, visit), setpoint_c, self._ambient_c[minute], visit)
+        planned = self._timetable.at(minute)
+        present, setpoint_c = planned.present, planned.setpoint_c
+        if self._error.switch_min:
+            present = np.concatenate([self._on(minute), present[len(self.tcls) :]])
+        if self._error.setpoint_changes_per_day:
+            setpoint_c = setpoint_c + setpoint_offset_c
+        return Conditions(minute, present, setpoint_c, self._ambient_c[minute], planned.visit)
 
     def next_offset_c(self, minute: int, offset_c: Floats) -> Floats:
         """An owner's change moves the setpoint up or down from the plan, and the next one moves it back."""
@@ -72,7 +73,7 @@ class Truth:
         error = draws(self._seed, "ambient", 0).standard_normal(minutes).tolist()
         for minute in range(1, minutes):
             error[minute] = keep * error[minute - 1] + fresh * error[minute]
-        return self._error.ambient_c * np.array(error)
+        return np.array(error, float) * float(self._error.ambient_c)
 
     def _on(self, minute: int) -> Flags:
         tcls, wall = self.tcls, int(self._timetable.wall_min[minute])
@@ -80,7 +81,10 @@ class Truth:
         today = wall // DAY_MIN
         if self._spells is None or self._spells[0] != today:
             days = np.arange(today - 1, today + 2)
-            noise = [draws(self._seed, "switches", day + 1).standard_normal((2, len(tcls))) for day in days]
+            noise = [
+                draws(self._seed, "switches", day + 1).standard_normal((2, len(tcls)))
+                for day in days.tolist()
+            ]
             early, late = np.rint(self._error.switch_min * np.stack(noise, axis=1))
             start = days[:, None] * DAY_MIN + tcls.on_at_min
             self._spells = (today, start + early, start + length + late)
