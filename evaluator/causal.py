@@ -20,7 +20,7 @@ from evaluator.window import Flags, Settings
 
 # Up to these sizes, a gap that the fast engine leaves open is worth a slower second attempt.
 _UNMERGE_UP_TO_STEPS = 40_000
-_BRANCH_UP_TO_STEPS = 64
+_BRANCH_UP_TO_BINARIES = 16
 _BRANCH_NODES = 100
 _SIGN_ROUNDS = 3
 _CHATTER_GAPS = 5
@@ -48,8 +48,10 @@ def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
         search = _Search(problem, settings, exact, exact, deadline)
         search.relax()
     search.fix_signs()
-    small = exact.steps.lossy.any() and len(exact.steps.start) <= _BRANCH_UP_TO_STEPS
-    if search.gap > settings.gap and small and not search.choices.merged:
+    # A lone device's signs follow from the band, so its binaries are easy however many they are.
+    alone = len(np.unique(exact.steps.device)) == 1 and len(exact.steps.start) <= 60
+    small = 0 < exact.steps.lossy.sum() <= _BRANCH_UP_TO_BINARIES and len(exact.steps.start) <= 200
+    if search.gap > settings.gap and (alone or small) and not search.choices.merged:
         with suppress(NoBand):  # the band so far stands, with its larger gap
             search.branch(_BRANCH_NODES)
     return search.answer()
