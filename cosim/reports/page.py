@@ -31,6 +31,7 @@ img { width: 100%; min-width: 36rem; display: block }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums; width: 100% }
 th, td { text-align: left; padding: .3rem .8rem .3rem 0; border-bottom: 1px solid #dde2e8 }
 th { vertical-align: bottom }
+td:not(:last-child) { white-space: nowrap }
 pre { white-space: pre-wrap; font-size: .85rem; background: #f5f7f9; padding: .75rem }
 details { margin: .8rem 0 }
 summary { cursor: pointer }
@@ -105,7 +106,7 @@ def _section(section: Section) -> str:
 
 
 def _table(table: Table) -> str:
-    head = "".join(_tag("th", name) for name in table.header)
+    head = "".join(_tag("th", name) for name in table.header).replace(".", ".<wbr>")  # long keys may wrap
     body = "".join(f"<tr>{''.join(_tag('td', cell) for cell in row)}</tr>" for row in table.rows[:_MOST_ROWS])
     html = f'<div class="wide"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
     if (count := len(table.rows)) <= _OPEN_ROWS:

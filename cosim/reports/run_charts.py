@@ -24,7 +24,8 @@ class Timeline:
 
     def __init__(self, minutes: pd.DatetimeIndex) -> None:
         self._zone = minutes.tz
-        self.edges = dates.date2num(minutes[0].to_pydatetime()) + np.arange(len(minutes) + 1) / 1440
+        first_day = dates.date2num(minutes[0].to_pydatetime())  # type: ignore[no-untyped-call]
+        self.edges = first_day + np.arange(len(minutes) + 1) / 1440
         self._firsts = np.arange(0, len(minutes), -(-len(minutes) // _MOST_POINTS))
         self._shown = np.append(self.edges[self._firsts], self.edges[-1])
 

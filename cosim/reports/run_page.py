@@ -81,8 +81,9 @@ def _tracking(results: Results) -> list[Section]:
     return [
         Section(
             "Band and tracking",
-            f"Positive power is more consumption. A period is delivered if its error beyond {rule['tolerance_kw']:g} "
-            f"kW sums to at most the allowance in the first {rule['settling_min']} min, and there is none after.",
+            f"Positive power is more consumption. A period is delivered if its error beyond "
+            f"{rule['tolerance_kw']:g} kW sums to at most the allowance in the first "
+            f"{rule['settling_min']} min, and there is none after.",
             [run_charts.band(results)],
         ),
         Section(
@@ -98,8 +99,8 @@ def _devices(results: Results) -> list[Section]:
     summary, sections = results.summary, []
     if len(results.tcl):
         text = (
-            f"Rooms are shown while their unit is on. Room-minutes out of comfort: {summary.comfort_violations:,} "
-            f"caused by control, {summary.comfort_unavoidable:,} unavoidable."
+            f"Rooms are shown while their unit is on. Room-minutes out of comfort: "
+            f"{summary.comfort_violations:,} caused by control, {summary.comfort_unavoidable:,} unavoidable."
         )
         sections.append(Section("Temperatures", text, [run_charts.temperatures(results)]))
     if len(results.battery) or len(results.ev):
@@ -109,14 +110,14 @@ def _devices(results: Results) -> list[Section]:
         )
         if len(results.ev):
             text += (
-                f" Cars are shown while plugged in. They left {summary.ev_shortfall_kwh:,.1f} kWh short through "
-                f"control, and {summary.ev_unreachable_kwh:,.1f} kWh were out of reach."
+                f" Cars are shown while plugged in. They left {summary.ev_shortfall_kwh:,.1f} kWh short "
+                f"through control, and {summary.ev_unreachable_kwh:,.1f} kWh were out of reach."
             )
         sections.append(Section("Energies", text, [run_charts.energies(results)]))
     if "bus_vm_pu" in results:
         text = (
-            f"From each minute's AC flow. Element-minutes beyond a limit: {summary.feeder_violations:,} caused by "
-            f"control, {summary.feeder_unavoidable:,} unavoidable."
+            f"From each minute's AC flow. Element-minutes beyond a limit: {summary.feeder_violations:,} "
+            f"caused by control, {summary.feeder_unavoidable:,} unavoidable."
         )
         sections.append(Section("Feeder", text, [run_charts.feeder(results)]))
     return sections

@@ -16,6 +16,7 @@ from cosim.reports.sweep_cells import CellResult, SweepResult
 
 _MOST_CHARTS = 12
 _MOST_LINES = 16
+_FEW_SEEDS = 10
 _MARKERS = "osD^vP<>"
 _METHOD = (
     "Bars and brackets are 95 % confidence intervals over the seeds. Periods within a run are correlated, so "
@@ -33,12 +34,16 @@ def sweep_page(sweep: SweepResult) -> Page:
         notes.append(f"Runs that failed are left out of the figures: {len(sweep.failures):,}, listed below.")
     if any(cell.runs == 1 for cell in sweep.cells):
         notes.append("A cell with one run has no confidence interval. Repeat the sweep with more seeds.")
+    elif sweep.seeds < _FEW_SEEDS:
+        notes.append(
+            f"With fewer than {_FEW_SEEDS} seeds the intervals are wide. More can be added to this sweep."
+        )
     sections = [_charts(sweep), Section("Cells", table=_table(sweep))] if sweep.cells else []
     if sweep.failures:
         sections.append(Section("Failed runs", table=Table((*sweep.keys, "Seed", "Error"), sweep.failures)))
     return Page(
         title=sweep.name,
-        subtitle=f"A sweep over {', '.join((*sweep.keys, 'seeds'))}",
+        subtitle=f"A sweep over {' and '.join(filter(None, (', '.join(sweep.keys), 'seeds')))}",
         verdict=_verdict(sweep),
         tone="plain" if done == total else "open",
         tiles={
@@ -62,7 +67,8 @@ def _verdict(sweep: SweepResult) -> str:
     if least == most:
         return f"{_percent(least)} % of periods were delivered{' in every cell' if sweep.keys else ''}."
     where = ", ".join(f"{key} = {value}" for key, value in zip(sweep.keys, worst.values, strict=True))
-    return f"Delivery falls from {_percent(most)} % of periods in the best cell to {_percent(least)} % at {where}."
+    best = f"{_percent(most)} % of periods in the best cell"
+    return f"Delivery falls from {best} to {_percent(least)} % at {where}."
 
 
 def _percent(share: float) -> str:
@@ -92,7 +98,7 @@ def _table(sweep: SweepResult) -> Table:
 
 
 def _charts(sweep: SweepResult) -> Section:
-    """Latency runs along the x axis and loss picks the line, where they are varied. Other keys pick the figure."""
+    """Latency, if varied, runs along the x axis and loss picks the line. Further keys pick the figure."""
     counts = [len({values[place] for values in sweep.grid}) for place in range(len(sweep.keys))]
     order = sorted(
         range(len(sweep.keys)),

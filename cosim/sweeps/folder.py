@@ -45,7 +45,8 @@ class Folder:
             )
         except sqlite3.Error as error:
             raise RunError(
-                f"{self.path}: a run cannot be saved ({error}). Earlier ones are kept; repeat the command to go on."
+                f"{self.path}: a run cannot be saved ({error}). Earlier ones are kept; "
+                "repeat the command to go on."
             ) from None
         self.rows[run] = row
 
@@ -142,7 +143,8 @@ def _check(path: Path, plan: Plan, has_runs: bool = False) -> None:
             raise InputError(f"--out {path}: it holds another sweep ({difference}); choose another folder")
     if plan.seeds < theirs["seeds"]:
         raise InputError(
-            f"--out {path}: its sweep has {theirs['seeds']} seeds; give at least as many, or choose another folder"
+            f"--out {path}: its sweep has {theirs['seeds']} seeds; give at least as many, "
+            "or choose another folder"
         )
 
 

@@ -67,8 +67,8 @@ def make_plan(scenario: str | Path, vary: Vary, seeds: int, overrides: Overrides
         problems.append(f"--seeds {seeds}: give 1 or more")
     if size > MAX_CELLS or size * seeds > MAX_RUNS:
         problems.append(
-            f"--vary, --seeds: {size:,} cells and {size * seeds:,} runs are beyond the limits of {MAX_CELLS:,} "
-            f"cells and {MAX_RUNS:,} runs; split the sweep"
+            f"--vary, --seeds: {size:,} cells and {size * seeds:,} runs are beyond the limits of "
+            f"{MAX_CELLS:,} cells and {MAX_RUNS:,} runs; split the sweep"
         )
     if problems:
         raise InputError(*problems)
@@ -120,14 +120,15 @@ def _axes(vary: Vary, problems: list[str]) -> dict[str, list[Any]]:
         pairs = list(vary.items())
     else:
         for text in [vary] if isinstance(vary, str) else vary or ():
-            key, _, values = text.partition("=")
-            pairs.append((key, values))
+            key, _, listed = text.partition("=")
+            pairs.append((key, listed))
     axes: dict[str, list[Any]] = {}
     for key, given in pairs:
         key = key.strip()
         if isinstance(given, str):
             # A text stays in quotes, or "1" would become a number when the scenario's reader parses it.
-            values = [_quoted(value) for value in parse_value(f"[{given}]")] if "\n" not in given else []
+            parsed = parse_value(f"[{given}]")
+            values = [_quoted(value) for value in parsed] if isinstance(parsed, list) else []
         else:
             values = list(itertools.islice(given, MAX_CELLS + 1)) if isinstance(given, Iterable) else []
         shown = [_shown(value) for value in values]

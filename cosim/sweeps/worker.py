@@ -81,7 +81,7 @@ def _serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     answers = os.dup(sys.stdout.fileno())
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # what a solver prints must not spoil the answers
-    with contextlib.suppress(OSError), open(answers, "w", buffering=1, encoding="ascii") as parent:
+    with contextlib.suppress(OSError), os.fdopen(answers, "w", buffering=1, encoding="ascii") as parent:
         for line in sys.stdin.buffer:
             parent.write(json.dumps(_run(**json.loads(line))) + "\n")
 

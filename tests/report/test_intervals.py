@@ -14,15 +14,27 @@ def test_the_mean_has_students_interval():
 
 
 @pytest.mark.parametrize(
-    ("runs", "good", "bad"), [(5, 8, 2), (10, 9, 1), (20, 49, 1), (10, 900, 100), (10, 4.9, 0.1)]
+    ("runs", "good", "bad", "least"),
+    [
+        (5, 8, 2, 0.93),
+        (10, 9, 1, 0.93),
+        (20, 49, 1, 0.93),
+        (10, 900, 100, 0.93),
+        (
+            10,
+            4.9,
+            0.1,
+            0.8,
+        ),  # rare bad days, which ten seeds often miss: the limit that docs/sweeps.md states
+    ],
 )
-def test_the_interval_of_a_share_covers_it_when_periods_are_correlated(runs, good, bad):
+def test_the_interval_of_a_share_covers_it_when_periods_are_correlated(runs, good, bad, least):
     """Each run has its own chance of delivery, drawn from a beta law."""
     random, truth, periods = np.random.default_rng(0), good / (good + bad), np.full(runs, 96.0)
     trials = random.binomial(96, random.beta(good, bad, (1000, runs))).astype(float)
     found = [share_of(delivered, periods) for delivered in trials]
     coverage = np.mean([one.low <= truth <= one.high for one in found])
-    assert coverage >= (0.93 if bad >= 1 else 0.75)
+    assert coverage >= least
 
 
 def test_many_independent_periods_give_the_binomial_interval():

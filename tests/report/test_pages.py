@@ -17,7 +17,8 @@ from cosim.sweeps.plan import make_plan
 from tests.sweep.small import write_scenario
 
 IDS = ["<script>alert(1)</script>", r"_$\nonsense{$ " + "\u50a8\u80fd"]
-STORE = "charge_kw = 10\ndischarge_kw = 10\nmin_kwh = 0\nmax_kwh = 90\ninitial_kwh = 40\nefficiency = 0.9\nbus = 17\n"
+STORE = "charge_kw = 10\ndischarge_kw = 10\nmin_kwh = 0\nmax_kwh = 90\n"
+STORE += "initial_kwh = 40\nefficiency = 0.9\nbus = 17\n"
 SCENARIO = """
 format = 1
 time = { start = 2024-03-31T01:30:00, timezone = "Europe/Berlin", duration_min = 60, window_min = 30 }

@@ -48,7 +48,8 @@ def test_each_row_is_the_run_of_its_cell_and_seed(scenario, reference):
 
 def test_two_processes_from_an_unguarded_script_give_the_same_table(scenario, reference, tmp_path):
     (tmp_path / "script.py").write_text(
-        f"import cosim\nprint('top')\ncosim.sweep({str(scenario)!r}, out='out', vary={VARY}, seeds=2, workers=2)"
+        f"import cosim\nprint('top')\n"
+        f"cosim.sweep({str(scenario)!r}, out='out', vary={VARY}, seeds=2, workers=2)"
     )
     done = subprocess.run(
         [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, check=True
