@@ -35,13 +35,13 @@ class Causes:
         surprise_kw[: self._rooms] -= record["baseline_kw"]
         # The error that there would be if every device did at once what it was sent.
         sent_error_kw = present @ sent_kw - record["baseline_kw"].sum() - now.command_kw
-        return (
+        effects_kw = (
             late_kw.sum(),
             surprise_kw.sum(),
             sent_error_kw,
-            np.abs(late_kw).sum(),
-            np.abs(surprise_kw).sum(),
+            sent_error_kw * dispatch.held_by_feeder,
         )
+        return *effects_kw, np.abs(late_kw).sum(), np.abs(surprise_kw).sum()
 
     def explain(
         self,
@@ -56,7 +56,7 @@ class Causes:
         causes = []
         for period, delivered in enumerate(judged.delivered):
             minutes = slice(period * self._period_min, (period + 1) * self._period_min)
-            self._pushed_kw_min = self._fading * self._pushed_kw_min + evidence[minutes, 3:].sum(axis=0)
+            self._pushed_kw_min = self._fading * self._pushed_kw_min + evidence[minutes, 4:].sum(axis=0)
             if delivered:
                 causes.append("")
             elif band.status == "fallback":
@@ -72,13 +72,19 @@ class Causes:
 
     def _largest_share(self, error_kw: Floats, evidence: Floats) -> str:
         """Share out the failing minutes' error among the effects that pushed the same way."""
-        late_kw, surprise_kw, sent_error_kw = np.maximum(evidence[:, :3].T * np.sign(error_kw), 0.0)
+        late_kw, surprise_kw, sent_error_kw, held_kw = np.maximum(evidence[:, :4].T * np.sign(error_kw), 0.0)
         channel_kw = np.minimum(late_kw, np.abs(error_kw))
         unsent_kw = np.minimum(sent_error_kw, np.abs(error_kw) - channel_kw)
         forecast_kw = np.minimum(surprise_kw, unsent_kw)
-        shares = {"channel": channel_kw.sum(), "forecast": forecast_kw.sum(), "device limits": 0.0}
+        feeder_kw = np.minimum(held_kw, unsent_kw - forecast_kw)
+        shares = {
+            "channel": channel_kw.sum(),
+            "forecast": forecast_kw.sum(),
+            "feeder": feeder_kw.sum(),
+            "device limits": 0.0,
+        }
         if not self._own_aggregator:
-            shares["aggregator"] = (unsent_kw - forecast_kw).sum()
+            shares["aggregator"] = (unsent_kw - forecast_kw - feeder_kw).sum()
         rest_kw_min = np.abs(error_kw).sum() - sum(shares.values())
         # Exact devices meet a limit only if something has pushed them off the plan, or the band was too wide.
         pushed = not self._rough and self._pushed_kw_min.max() > rest_kw_min / 10

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from simulators.feeder import Feeder, FeederState
 
 _OF_DEVICES = ("power_kw", "level", "present", "baseline_kw", "setpoint_c", "fleet_kw")
-_OF_FEEDER = ("bus_vm_pu", "line_loading_percent", "trafo_loading_percent")
+_OF_FEEDER = ("bus_vm_pu", "line_loading_percent", "trafo_loading_percent", "limit_loading_percent")
 
 
 class Ledger:

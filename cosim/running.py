@@ -99,26 +99,28 @@ class Run:
         with self._bar(parts.first_min, parts.end_min) as advance:
 
             def on_block(block: Arrays, state: State) -> None:
-                if store is not None:
-                    block = self._save(store, block, state)
-                self._blocks.append(block)
                 self._evaluation_seconds = parts.ledger.evaluation_seconds
-                if store is not None and state.minute < parts.end_min:
-                    store.show_unfinished(self._verdict)
+                if store is None:
+                    self._blocks.append(block)
+                else:
+                    self._save(store, block, state)
                 advance(state.minute)
 
             run_world(parts, on_block)
 
-    def _save(self, store: Store, block: Arrays, state: State) -> Arrays:
+    def _save(self, store: Store, block: Arrays, state: State) -> None:
         from cosim.results.writing import is_wide
 
+        self._blocks.append({path: rows for path, rows in block.items() if not is_wide(path)})
         seconds = np.asarray(time.perf_counter() - self._began)
         store.append(block, State(state.minute, {**state.arrays, "seconds": seconds}))
-        return {path: rows for path, rows in block.items() if not is_wide(path)}
+        if state.minute < self._study.scenario.time.duration_min:
+            store.show_unfinished(self._verdict)
 
-    def _verdict(self) -> Verdict:
+    def _verdict(self, blocks: int | None = None) -> Verdict:
+        """Of the first so many blocks, or of all."""
         return dataclasses.replace(
-            summarise(join(self._blocks), self._study.start),
+            summarise(join(self._blocks[:blocks]), self._study.start),
             seconds=time.perf_counter() - self._began,
             evaluation_seconds=self._evaluation_seconds,
             warnings=self._study.warnings,

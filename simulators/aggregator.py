@@ -8,6 +8,7 @@ from typing import Protocol
 
 from numpy.typing import ArrayLike
 
+from evaluator import Grid
 from scenarios.study import Flags, Floats, Study
 from simulators.estimator import Estimate
 
@@ -30,6 +31,7 @@ class Situation:
     present: Flags  # as the plan has it
     baseline_kw: Floats  # as the plan has it, whether on or not
     estimate: Estimate
+    grid: Grid | None  # the feeder's model, unless there is none or the band ignores it
 
     @property
     def level(self) -> Floats:

@@ -27,6 +27,7 @@ class Dispatch:
     offer: Offer
     situation: Situation
     setpoints_kw: Floats
+    held_by_feeder: bool
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ class _Tables:
 class Dispatcher:
     def __init__(self, study: Study, grid: Grid | None, aggregator: AggregatorClass | None = None) -> None:
         self._study, self._settings = study, settings_of(study)
+        self._grid = grid if self._settings.network else None
         self._forecaster = Forecaster(study, grid)
         self._aggregator = (aggregator or BUILT_IN[study.scenario.dispatch.aggregator])(study)
         self._period_min = study.scenario.time.period_min
@@ -67,6 +69,7 @@ class Dispatcher:
             first.present[into:],
             first.baseline_kw[into:],
             estimate,
+            self._grid,
         )
         setpoints_kw = np.array(self._aggregator.setpoints_kw(situation), float)
         if setpoints_kw.shape != first.plan_kw.shape[1:] or not np.isfinite(setpoints_kw).all():
@@ -75,7 +78,8 @@ class Dispatcher:
                 f"finite power for each of the {first.plan_kw.shape[1]} devices."
             )
         self.command_kw, self.sent_kw = first.command_kw, setpoints_kw
-        return Dispatch(offer, situation, setpoints_kw)
+        held = isinstance(self._aggregator, Feedback) and self._aggregator.held_by_feeder
+        return Dispatch(offer, situation, setpoints_kw, held)
 
     def _start_period(self, offer: Offer, command_kw: float, estimate: Estimate) -> Situation:
         band, period, length = offer.band, offer.period(estimate.minute), self._period_min
@@ -106,6 +110,7 @@ class Dispatcher:
             present,
             baseline_kw,
             estimate,
+            self._grid,
         )
 
     def _decompose(self, offer: Offer, command_kw: float, estimate: Estimate) -> _Tables:

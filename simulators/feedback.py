@@ -7,7 +7,6 @@ each device can do when a setpoint lands, and shares out the rest. So no loop cl
 from __future__ import annotations
 
 import dataclasses
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,23 +16,12 @@ from simulators.channel import typical_delay_s
 from simulators.devices.physics import Body, Limits
 from simulators.devices.timetable import Conditions
 from simulators.estimator import Estimate
+from simulators.feeder_guard import FeederGuard
 from simulators.prediction import Predictor
+from simulators.sharing import Aim, Choices, share
 
-_ROUNDING_KW = 1e-6
 # Messages missed in a row, after which a link that fails in spells is taken to be down.
 _MISSED = 2
-
-
-@dataclass(frozen=True)
-class _Aim:
-    """The plan at the time when each device's setpoint will act."""
-
-    plan_kw: Floats
-    low_kw: Floats
-    high_kw: Floats
-    baseline_kw: Floats  # as expected, with the reported bias
-    weight: Floats  # the share of that time for which the device will be there
-    total_kw: float  # what the weighted powers must add up to
 
 
 class Feedback:
@@ -42,7 +30,10 @@ class Feedback:
         self._physics, layout = model.physics, model.layout
         self._all = np.arange(layout.size)
         self._relay = np.isin(self._all, model.physics.relays.units)
-        self._cycle_min = np.maximum(study.tcls.min_cycle_min, 1)
+        self._cycle_min = np.ones(layout.size)
+        self._cycle_min[layout.rooms] = np.maximum(study.tcls.min_cycle_min, 1)
+        self._guard: FeederGuard | None = None
+        self.held_by_feeder = False  # in the last minute
         self._owed_kw_min = np.zeros(layout.size)  # planned and not drawn since the band was evaluated
 
         # A lagging device is driven to reach its power by the minute's end. That acts like a short delay.
@@ -51,7 +42,6 @@ class Feedback:
         self._lags = bool(layout.lag_min.any())
         self._lead_min = model.delay_min + (layout.lag_min + 1 - 1 / self._reached) * (layout.lag_min > 0)
         self._leads = bool(self._lead_min.any())
-        self._rounds = bool(model.physics.min_charge_kw.any())
 
         # Only the kind of each link is used, never the times of its outages.
         links = study.links
@@ -63,51 +53,65 @@ class Feedback:
     def setpoints_kw(self, now: Situation) -> Floats:
         if now.new_band:
             self._owed_kw_min = np.zeros(len(self._all))
+            self._guard = None if now.grid is None else FeederGuard(now.grid, self._model.layout.bus_column)
         aim = self._aim(now)
         body, conditions, limits = self._at_landing(now.estimate)
-        least_kw, most_kw = limits.least_kw, limits.most_kw
-        if self._lags:
-            start_kw = (1 - self._reached) * body.output_kw
-            least_kw, most_kw = (
-                np.clip(start_kw + self._reached * end_kw, least_kw, most_kw)
-                for end_kw in (self._physics.min_kw, self._physics.max_kw)
-            )
-
-        # Setpoints that act for only a part of their time, or may not land at all, are best left alone.
-        between = (aim.weight > 0) & (aim.weight < 1)
-        deaf = self._deaf(now.estimate)
-        power_kw = np.where(between, aim.baseline_kw, aim.plan_kw)
-        if np.count_nonzero(deaf):
-            held_kw = now.estimate.reports.held_kw
-            power_kw = np.where(deaf, np.where(np.isnan(held_kw), limits.uncontrolled_kw, held_kw), power_kw)
-        power_kw = np.minimum(np.maximum(power_kw, least_kw), most_kw)
-
-        switched_kw = power_kw
-        if len(self._physics.relays.units):
-            power_kw[self._relay] = aim.plan_kw[self._relay]
-            switched_kw = self._switch(aim, power_kw, least_kw, most_kw, body, conditions, deaf)
-            drawn_kw = start_kw + self._reached * switched_kw if self._lags else switched_kw
-            power_kw = np.where(self._relay, drawn_kw, power_kw)
-            least_kw, most_kw = (
-                np.where(self._relay, power_kw, least_kw),
-                np.where(self._relay, power_kw, most_kw),
-            )
-        power_kw = _share_out(aim, power_kw, least_kw, most_kw, between | deaf)
-        if self._rounds:
-            power_kw, least_kw, most_kw = self._round_charging(aim, power_kw, least_kw, most_kw)
-            power_kw = _share_out(aim, power_kw, least_kw, most_kw, between | deaf)
+        coasting_kw = (1 - self._reached) * body.output_kw if self._lags else 0.0
+        choices = self._choices(aim, now.estimate, body, conditions, limits, coasting_kw)
+        if self._guard is None:
+            power_kw = share(aim, choices)
+        else:
+            power_kw, self.held_by_feeder = self._guard.share(now.minute, aim, choices)
         self._owed_kw_min = self._owed_kw_min + aim.weight * (aim.plan_kw - power_kw)
-
         if self._lags:
-            driven_kw = np.clip(
-                (power_kw - start_kw) / self._reached, self._physics.min_kw, self._physics.max_kw
+            power_kw = np.clip(
+                (power_kw - coasting_kw) / self._reached, self._physics.min_kw, self._physics.max_kw
             )
-            power_kw = np.where(self._relay, switched_kw, driven_kw)
         # A device that is missing gets no flexible power, so that it disturbs nothing when it comes.
         waiting_kw = np.where(now.present[0] & ~now.reported_present, aim.baseline_kw, aim.plan_kw)
         return np.where(aim.weight > 0, power_kw, waiting_kw)
 
-    def _aim(self, now: Situation) -> _Aim:
+    def _choices(
+        self,
+        aim: Aim,
+        estimate: Estimate,
+        body: Body,
+        conditions: Conditions,
+        limits: Limits,
+        coasting_kw: Floats | float,
+    ) -> Choices:
+        physics, least_kw, most_kw = self._physics, limits.least_kw, limits.most_kw
+        if self._lags:
+            least_kw, most_kw = (
+                np.clip(coasting_kw + self._reached * end_kw, least_kw, most_kw)
+                for end_kw in (physics.min_kw, physics.max_kw)
+            )
+        # Setpoints that act for only a part of their time, or may not land at all, are best left alone.
+        between = (aim.weight > 0) & (aim.weight < 1)
+        start_kw, deaf = np.where(between, aim.baseline_kw, aim.plan_kw), self._deaf(estimate)
+        if np.count_nonzero(deaf):
+            held_kw = estimate.reports.held_kw
+            start_kw = np.where(deaf, np.where(np.isnan(held_kw), limits.uncontrolled_kw, held_kw), start_kw)
+        due_kw_min = self._owed_kw_min + self._cycle_min * aim.plan_kw
+
+        if len(units := physics.relays.units):
+            rooms, running = self._model.layout.rooms, body.running
+            can_on, can_off = physics.relays.choices(body.level[rooms], body.structure_c, running, conditions)
+            locked = body.free_min > estimate.minute + self._model.delay_min[rooms] + 1e-9
+            stays = locked | (deaf[rooms] & can_on & can_off)
+            off_kw, step_kw = (
+                np.broadcast_to(coasting_kw, len(deaf))[units],
+                (self._reached * physics.max_kw)[units],
+            )
+            least_kw, most_kw = least_kw.copy(), most_kw.copy()
+            least_kw[units] = off_kw + step_kw * np.where(stays, running, ~can_off)[units]
+            most_kw[units] = off_kw + step_kw * np.where(stays, running, can_on)[units]
+            # A unit that runs is favoured, because every switch locks it for a cycle.
+            due_kw_min[units] += (self._cycle_min * physics.max_kw)[units] * running[units]
+        need = due_kw_min / np.maximum(physics.max_kw, 1e-9)
+        return Choices(least_kw, most_kw, start_kw, between | deaf, self._relay, physics.min_charge_kw, need)
+
+    def _aim(self, now: Situation) -> Aim:
         """Lead the plan by the expected delay, but not beyond the period: the next command is not known."""
         rooms, believed = self._model.layout.rooms, now.estimate.conditions
         bias_kw = np.zeros(len(self._all))
@@ -115,7 +119,7 @@ class Feedback:
         if not self._leads:
             baseline_kw, weight = now.baseline_kw[0] + bias_kw, believed.present.astype(float)
             total_kw = now.goal_kw[0] + weight @ baseline_kw
-            return _Aim(now.plan_kw[0], now.low_kw[0], now.high_kw[0], baseline_kw, weight, total_kw)
+            return Aim(now.plan_kw[0], now.low_kw[0], now.high_kw[0], baseline_kw, weight, total_kw)
 
         last = len(now.goal_kw) - 1
         ahead = np.minimum(self._lead_min, last)
@@ -137,7 +141,7 @@ class Feedback:
         plan_kw, low_kw, high_kw, baseline_kw = (
             (shares * table).sum(axis=0) for table in (plan_kw, low_kw, high_kw, baseline_kw + bias_kw)
         )
-        return _Aim(
+        return Aim(
             plan_kw, low_kw, high_kw, baseline_kw, weight, flexible_kw + off_goal_kw + weight @ baseline_kw
         )
 
@@ -179,77 +183,3 @@ class Feedback:
         silent = estimate.minute - self._report_age_min - reports.minute >= _MISSED
         deaf: Flags = self._spells & (unanswered | (silent & self._fail_together))
         return deaf
-
-    def _switch(
-        self,
-        aim: _Aim,
-        power_kw: Floats,
-        least_kw: Floats,
-        most_kw: Floats,
-        body: Body,
-        now: Conditions,
-        deaf: Flags,
-    ) -> Floats:
-        """Run the on/off units that are furthest behind their plan, as many as the command calls for."""
-        physics, rooms = self._physics, self._model.layout.rooms
-        rated_kw, weight, running = physics.max_kw[rooms], aim.weight[rooms], body.running
-        can_on, can_off = physics.relays.choices(body.level[rooms], body.structure_c, running, now)
-        locked = (
-            body.free_min > now.minute + self._model.delay_min[rooms] - self._model.whole_min.min() + 1e-9
-        )
-        free = self._relay[rooms] & can_on & can_off & ~locked & ~deaf[rooms] & (weight > 0)
-        on = np.where(locked | (can_on & can_off), running, can_on) & ~free
-
-        others = aim.weight * ~self._relay
-        room_kw = (others @ (least_kw - power_kw), others @ (most_kw - power_kw))
-        missing_kw = aim.total_kw - aim.weight @ power_kw
-        trim_kw = min(max(missing_kw, room_kw[0]), room_kw[1])
-        step_kw = weight * rated_kw * self._reached[rooms]
-        coasting_kw = weight * (1 - self._reached[rooms]) * body.output_kw[rooms] if self._lags else 0.0
-        open_kw = (
-            self._relay[rooms] * (weight * power_kw[rooms] - coasting_kw - on * step_kw)
-        ).sum() + missing_kw
-
-        # A unit that runs is favoured, because every switch locks it for a cycle.
-        due_kw_min = self._owed_kw_min[rooms] + self._cycle_min * (aim.plan_kw[rooms] + running * rated_kw)
-        order = free.nonzero()[0]
-        order = order[np.argsort(-(due_kw_min / np.maximum(rated_kw, 1e-30))[order], kind="stable")]
-        left_kw = open_kw - np.concatenate([[0.0], np.cumsum(step_kw[order])])
-        untrimmed_kw = np.abs(left_kw - np.clip(left_kw, *room_kw))
-        on[order[: np.lexsort((np.abs(left_kw - trim_kw), untrimmed_kw))[0]]] = True
-        return np.concatenate([on * rated_kw, power_kw[rooms.stop :]])
-
-    def _round_charging(
-        self, aim: _Aim, power_kw: Floats, least_kw: Floats, most_kw: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """Move stores off the powers below their minimum, and narrow their ranges to keep them off."""
-        minimum_kw = self._physics.min_charge_kw
-        below = (aim.weight > 0) & (power_kw > 0) & (power_kw < minimum_kw)
-        raised = below & (least_kw > 0)
-        order = (below & ~raised & (minimum_kw <= most_kw)).nonzero()[0]
-        order = order[np.argsort(-(self._owed_kw_min + power_kw)[order], kind="stable")]
-        wanted_kw = power_kw[below].sum() - minimum_kw[raised].sum()
-        raised[order[np.cumsum(minimum_kw[order]) - minimum_kw[order] / 2 <= wanted_kw]] = True
-        power_kw = np.where(below, raised * minimum_kw, power_kw)
-        charging, resting = (minimum_kw > 0) & (power_kw > 0), (minimum_kw > 0) & (power_kw <= 0)
-        least_kw = np.where(charging, np.maximum(least_kw, minimum_kw), least_kw)
-        return power_kw, least_kw, np.where(resting, np.minimum(most_kw, 0.0), most_kw)
-
-
-def _share_out(aim: _Aim, power_kw: Floats, least_kw: Floats, most_kw: Floats, reserve: Flags) -> Floats:
-    """Meet the total: first within the plan's envelope, which the feeder was checked for."""
-    for stage in ("envelope", "limits", "reserve"):
-        missing_kw = aim.total_kw - aim.weight @ power_kw
-        if abs(missing_kw) <= _ROUNDING_KW:
-            break
-        if missing_kw > 0:
-            end_kw = np.minimum(most_kw, aim.high_kw) if stage == "envelope" else most_kw
-            room_kw = np.maximum(end_kw - power_kw, 0.0)
-        else:
-            end_kw = np.maximum(least_kw, aim.low_kw) if stage == "envelope" else least_kw
-            room_kw = np.minimum(end_kw - power_kw, 0.0)
-        if stage != "reserve":
-            room_kw[reserve] = 0.0
-        if total_kw := aim.weight @ room_kw:
-            power_kw = power_kw + min(missing_kw / total_kw, 1.0) * room_kw
-    return power_kw

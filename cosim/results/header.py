@@ -81,7 +81,8 @@ def describe(study: Study, aggregator: str) -> Header:
         arrays |= {f"devices/{kind}/{name}": getattr(devices, name)[:count] for name in ("bus", *names)}
     if study.network is not None:
         arrays |= {
-            f"feeder/{kind}_id": getattr(study.network, f"{kind}_ids") for kind in ("bus", "line", "trafo")
+            f"feeder/{kind}_id": getattr(study.network, f"{kind}_ids")
+            for kind in ("bus", "line", "trafo", "limit")
         }
     return Header(attributes, arrays)
 

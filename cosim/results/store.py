@@ -100,12 +100,12 @@ class Store:
         self.journal.append(state.minute, block, state.arrays)
         self.ends_min.append(state.minute)
 
-    def show_unfinished(self, verdict: Callable[[], Verdict], *, now: bool = False) -> None:
+    def show_unfinished(self, verdict: Callable[[int], Verdict], *, now: bool = False) -> None:
         """Let any HDF5 reader see the windows so far. The journal has them anyway, so this may fail."""
         if self._may_show and self.ends_min and (now or time.monotonic() >= self._show_after):
             began = time.monotonic()
             with suppress(OSError):
-                self._publish(verdict(), finished=False)
+                self._publish(verdict(len(self.ends_min)), finished=False)
             self._show_after = began + (time.monotonic() - began) / _PUBLISHING_SHARE
 
     def finish(self, verdict: Verdict) -> None:

@@ -23,6 +23,7 @@ _ELEMENTS = {
     "fleet_kw": "bus",
     "line_loading_percent": "line",
     "trafo_loading_percent": "trafo",
+    "limit_loading_percent": "limit",
 }
 
 

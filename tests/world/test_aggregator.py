@@ -11,6 +11,7 @@ import evaluator
 from cosim.replay import replay, uncontrolled_until, window_at
 from simulators.aggregator import OpenLoop
 from simulators.feedback import Feedback
+from simulators.grid import make_feeder
 from tests.world.small import BATTERY, CAR, ROOM, study_of, write
 
 ROOMS = {**ROOM, "count": 20, "rated_kw": [5, 7], "initial_c": [19.5, 20.5]}
@@ -174,3 +175,27 @@ def test_a_fallback_is_recorded_and_the_run_goes_on(tmp_path):
         False,
     )
     assert "01:00  fallback: out of time" in str(verdict)
+
+
+@pytest.mark.parametrize(
+    ("rooms", "tables", "cause"),
+    [
+        ({"control": "on-off"}, {}, "feeder"),
+        ({}, {"forecast_error": {"ambient_c": 3}, "seed": 4}, "forecast"),
+    ],
+)
+def test_corrections_do_not_overload_the_feeder(tmp_path, rooms, tables, cause):
+    study = study_of(
+        tmp_path,
+        tcl=[{**ROOM, "count": 9, "bus": 17, "rated_kw": [5, 7], **rooms}],
+        feeder={"network": "case33bw", "limits": [{"line": 16, "max_kw": 120}]},
+        dispatch={"pattern": "upper"},
+        **tables,
+    )
+    guarded = replay(study, make_feeder(study), detailed=True)
+    band = evaluator.evaluate(*window_at(study, uncontrolled_until(study, None), make_feeder(study)))
+    blind = replay(study, None, band=band, detailed=True)
+    assert blind.arrays["devices/tcl/power_kw"].sum(axis=1).max() > 30.5  # the line has 30 kW of headroom
+    assert guarded.verdict.feeder_violations == 0
+    assert 29 < guarded.arrays["devices/tcl/power_kw"].sum(axis=1).max() < 30.05
+    assert {missed["cause"] for missed in guarded.verdict.missed} == {cause}
