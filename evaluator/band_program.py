@@ -6,17 +6,20 @@ import numpy as np
 
 from evaluator.problem import Problem
 from evaluator.program import HIGH, LOW, Builder, Solution
+from evaluator.smoothing import Smoothing, for_rough_channel, tie_break
 from evaluator.steps import Choices, Steps
 from evaluator.window import Flags, Floats, Settings
 
 NO_WIDTH_KW = 1e-4
+# In the objective's units, where 1 is a factor of e on one period's width.
+_OVERSTEP_COST = 20.0
 
 
 class BandProgram:
     """Both objectives are logarithms, of each period's factor or of their sum, so gaps are relative."""
 
     def __init__(self, problem: Problem, settings: Settings, choices: Choices) -> None:
-        self.problem, self.settings = problem, settings
+        self.problem, self.settings, self._choices = problem, settings, choices
         weight = max(settings.alpha, settings.beta)
         self.alpha, self.beta = settings.alpha / weight, settings.beta / weight
         # The share of the objective that each tie-break, and the solver's tolerance, may cost.
@@ -34,6 +37,7 @@ class BandProgram:
         self._balance = np.array([builder.balance_rows(side, rhs) for side in (LOW, HIGH)])
         self._limits = builder.limit_rows(self.scale_kw)
         self._add_edges(builder)
+        self._add_step_limits(builder)
         # No gain in width is worth this much.
         penalty = 3 * self.size / self.floor_kw.min()
         for rows, sign in ((self._balance.ravel(), 1), (self._balance.ravel(), -1), (self._limits, -1)):
@@ -89,8 +93,39 @@ class BandProgram:
             away = builder.columns(len(wide), self.scale_kw, 0.1 * self.budget / self.scale_kw)
             builder.enter(centre, away, sign)
 
-    def stiffness(self, steps: Steps) -> Floats:
-        return smoothing(steps, 2 * self.budget * self.size)
+    def _add_step_limits(self, builder: Builder) -> None:
+        """No reported upper edge may lie more than the step above a neighbour's lower edge.
+
+        The limit is soft, since the devices' own needs can force a larger step.
+        """
+        problem, caution = self.problem, self.problem.caution
+        self._steps = self._oversteps = np.zeros(0, np.int64)
+        self._step_terms = np.zeros((0, 2, problem.periods))  # on each period's lower and upper edge
+        self._step_kw = np.zeros(0)
+        if caution is None or caution.step_kw == np.inf:
+            return
+        inner, outer = (1 - caution.share) / 2, (1 + caution.share) / 2
+        now, before = np.eye(problem.periods)[:, None], np.eye(problem.periods, k=-1)[:, None]
+        lower, upper = np.array([[outer], [inner]]), np.array([[inner], [outer]])
+        self._step_terms = np.concatenate([now * upper - before * lower, before * upper - now * lower])
+        first_kw = now[:, 0, 0] * caution.previous_kw
+        self._step_kw = caution.step_kw + np.concatenate([first_kw, -first_kw])
+        on_lift, on_width = self._step_terms.sum(axis=1), self._step_terms[:, 1, self.wide]
+        self._steps = builder.rows(self._step_kw - on_lift @ self._base_kw)
+        for terms, columns in ((on_lift * problem.firm, self._lift), (on_width, self._width)):
+            row, column = np.nonzero(terms)
+            builder.enter(self._steps[row], columns[column], terms[row, column])
+        step_kw = max(caution.step_kw, 1e-3 * self.scale_kw)
+        self._oversteps = builder.columns(len(self._steps), step_kw, _OVERSTEP_COST / step_kw)
+        builder.enter(self._steps, self._oversteps, -1)
+        builder.enter(self._steps, builder.columns(len(self._steps), step_kw), 1)
+
+    def smoothing(self, steps: Steps) -> Smoothing:
+        smoothing = tie_break(steps, 2 * self.budget * self.size)
+        if (caution := self.problem.caution) is None:
+            return smoothing
+        usual_kw = min(caution.step_kw / max(caution.share, 1e-3), float(self.widest_kw.max()))
+        return for_rough_channel(self.problem, self._choices, usual_kw, smoothing)
 
     def edges_kw(self, solution: Solution) -> tuple[Floats, Floats]:
         lower = self._base_kw + solution.z[self._lift] * self.problem.firm
@@ -116,9 +151,10 @@ class BandProgram:
         return float(np.exp(np.log(factors).mean()))
 
     def valid_prices(self, row_prices: Floats) -> Floats:
-        """Feeder rows are inequalities, so their prices have one sign."""
+        """Feeder and step limits are inequalities, so their prices have one sign."""
         prices = row_prices.copy()
-        prices[self._limits] = np.minimum(prices[self._limits], 0)
+        for rows in (self._limits, self._steps):
+            prices[rows] = np.minimum(prices[rows], 0)
         return prices
 
     def bound_kw(self, solution: Solution, prices: Floats, earnings: float) -> float:
@@ -145,7 +181,8 @@ class BandProgram:
         norm = np.maximum(norm, 0) + self.floor_kw
         lowest = np.where(problem.firm, self.lowest_kw, problem.reference_kw)
         highest = np.where(problem.firm, self.highest_kw, problem.reference_kw)
-        on_lower, on_upper = by_period.sum(axis=2)
+        total -= prices[self._steps] @ (self._step_kw + solution.z[self._oversteps])
+        on_lower, on_upper = by_period.sum(axis=2) - np.tensordot(prices[self._steps], self._step_terms, 1)
         total += np.max(
             [
                 counted * self.factors_kw(lower, upper) / norm - on_lower * lower - on_upper * upper
@@ -154,14 +191,3 @@ class BandProgram:
             axis=0,
         ).sum()
         return float(total * np.exp(np.log(norm[counted]).mean()) / (1 if summed else counted.sum()))
-
-
-def smoothing(steps: Steps, total: float) -> Floats:
-    """Weights of a quadratic on each deviation, worth about `total` when all are at their limits.
-
-    It breaks ties toward plans that spread a device's effort evenly over time.
-    """
-    width, length = steps.most - steps.least, steps.stop - steps.start
-    width = np.maximum(width, np.maximum(np.abs(steps.most), np.abs(steps.least)))
-    weights: Floats = 4 * total * length / width / max(float(length @ width), 1e-9)
-    return weights

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from evaluator.background import Background
 from evaluator.band import Concession
@@ -11,14 +12,15 @@ from evaluator.fleet import build_fleet
 from evaluator.headroom import Outlook, look_ahead
 from evaluator.inputs import read_inputs
 from evaluator.prepare import unsettled
-from evaluator.problem import LinearLimit
+from evaluator.problem import Caution, LinearLimit
+from evaluator.smoothing import even_charging_kw
 from evaluator.window import Settings, Window
 
 
 class Case:
     """`problem` has no feeder rows yet, and guesses that every period is firm; see `evaluator.prepare`."""
 
-    def __init__(self, window: Window, settings: Settings) -> None:
+    def __init__(self, window: Window, settings: Settings, caution: Caution | None = None) -> None:
         inputs = read_inputs(window, settings)
         background = Background(window.grid, window.start_min, inputs) if window.grid else None
         self._limited = settings.network
@@ -26,6 +28,10 @@ class Case:
         floors = self.outlook.end_floor_kwh if settings.network else None
         self.fleet = build_fleet(window, settings, inputs, floors)
         self.problem = unsettled(window, settings, self.fleet, inputs.allowance_kw_min)
+        if caution:
+            resting_kw = self.fleet.baseline_kw.copy()
+            resting_kw[:, self.fleet.rooms :] = even_charging_kw(inputs.stores, window.window_min, window.period_min)
+            self.problem = replace(self.problem, caution=caution, resting_kw=resting_kw)
         self._feeder = background and FeederLimits(
             background, self.fleet, window.period_min, self.problem.reference_plan_kw
         )

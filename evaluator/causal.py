@@ -16,7 +16,7 @@ from evaluator.problem import Answer, Problem
 from evaluator.program import Solution
 from evaluator.proof import plan_fault
 from evaluator.steps import Choices, GainLine, build_choices, chord_line, safe_line
-from evaluator.window import Flags, Settings
+from evaluator.window import Flags, Floats, Settings
 
 # Up to these sizes, a gap that the fast engine leaves open is worth a slower second attempt.
 _UNMERGE_UP_TO_STEPS = 40_000
@@ -24,11 +24,15 @@ _BRANCH_UP_TO_BINARIES = 16
 _BRANCH_NODES = 100
 _SIGN_ROUNDS = 3
 _CHATTER_GAPS = 5
+_CAUTIOUS_GAP = 0.1
 
 
 def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
     """Raise NoBand if no band was proven. A returned plan has been checked against the exact model."""
     exact = build_choices(problem.fleet, problem.period_min)
+    if problem.caution:
+        # The wish for small moves loosens the bound, and closing it would undo that wish.
+        settings = replace(settings, gap=max(settings.gap, _CAUTIOUS_GAP))
     if settings.engine == "one-model":
         search = _Search(problem, settings, exact, exact, deadline)
         search.branch()
@@ -154,7 +158,7 @@ class _Search:
             steps,
             line,
             model.program,
-            model.stiffness(steps),
+            model.smoothing(steps),
             size=model.size,
             tolerance=model.budget * model.size,
             deadline=self.deadline,
@@ -180,9 +184,18 @@ class _Search:
             raise NoBand(self.fault)
         solution, plan = self.best
         lower, upper = self.model.edges_kw(solution)
+        if (caution := self.problem.caution) and caution.share < 1:
+            lower, upper = _shrunk(lower, upper, caution.share)
+            plan = Plan(*_shrunk(plan.low_kw, plan.high_kw, caution.share))
         band = Band(
             lower_kw=lower, upper_kw=upper, firm=self.problem.firm, method="causal", gap=self.gap, plan=plan
         )
         if not self.complete and self.gap > self.settings.gap:
             band = replace(band, status="time-limit", note="the time limit passed before the gap was closed")
         return Answer(band, (plan.low_kw, plan.high_kw))
+
+
+def _shrunk(low: Floats, high: Floats, share: float) -> tuple[Floats, Floats]:
+    """Any mix of two ordered trajectories is safe, so both can move toward their middle."""
+    middle, half = (low + high) / 2, share * (high - low) / 2
+    return middle - half, middle + half

@@ -18,7 +18,7 @@ from evaluator.case import Case
 from evaluator.errors import NoBand
 from evaluator.feeder_limits import Trial
 from evaluator.prepare import settle
-from evaluator.problem import Answer, LinearLimit, Problem
+from evaluator.problem import Answer, Caution, LinearLimit, Problem
 from evaluator.unordered import unordered_bound
 from evaluator.window import Rooms, Settings, Stores, Window
 
@@ -31,12 +31,15 @@ def evaluate(window: Window, settings: Settings | None = None) -> Band:
     Raises `Unsupported` for bad input. If a solver fails or runs out of time with nothing proven, the band
     has the status "fallback": no width, no firm period, and a plan that keeps every device's own limits.
     """
-    settings = settings or Settings()
+    return evaluate_with_caution(window, settings or Settings(), None)
+
+
+def evaluate_with_caution(window: Window, settings: Settings, caution: Caution | None) -> Band:
     solver = _solver(settings)
     with _threads().limit(limits=1):
         began = time.monotonic()
         deadline = began + (np.inf if settings.time_limit_s is None else settings.time_limit_s)
-        case = Case(window, settings)
+        case = Case(window, settings, caution)
         try:
             if window.grid and settings.network and not _is_fast(settings):
                 # The fast engine finds the limits that bind, which spares the slow solver most rounds.

@@ -16,6 +16,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from evaluator import riccati
 from evaluator.errors import NoBand
 from evaluator.program import Program, Solution
+from evaluator.smoothing import Smoothing
 from evaluator.steps import GainLine, Steps
 from evaluator.window import Floats
 
@@ -40,7 +41,7 @@ def solve(
     steps: Steps,
     line: GainLine,
     program: Program,
-    stiffness: Floats,
+    smoothing: Smoothing,
     *,
     size: float,
     tolerance: float,
@@ -49,7 +50,7 @@ def solve(
     """Solve until feasible and within `tolerance` of the optimum; `size` is the objective's magnitude."""
     for damping in _DAMPINGS:
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            if result := _Search(steps, line, program, stiffness, size, damping).run(tolerance, deadline):
+            if result := _Search(steps, line, program, smoothing, size, damping).run(tolerance, deadline):
                 return result
         FAIL.append(_DAMPINGS.index(damping))
     raise NoBand("the interior-point method did not converge")
@@ -57,18 +58,18 @@ def solve(
 
 class _Search:
     def __init__(
-        self, steps: Steps, line: GainLine, program: Program, stiffness: Floats, size: float, damping: float
+        self, steps: Steps, line: GainLine, program: Program, smoothing: Smoothing, size: float, damping: float
     ) -> None:
         self.steps, self.line, self.program, self.size = steps, line, program, size
         width, length = np.maximum(steps.most - steps.least, 0.1), steps.stop - steps.start
         self.typical_price = size / max(float(width @ length), 1e-9)
         self.give = damping * _GIVE * width
         inertia = damping * _INERTIA * self.typical_price * length / width
-        self.devices = riccati.new_iterate(len(steps.waste), stiffness, inertia, np.zeros(len(width)))
+        self.devices = riccati.new_iterate(len(steps.waste), *smoothing, inertia, np.zeros(len(width)))
         self.column = np.repeat(np.arange(len(program.cost)), np.diff(program.columns.first))
         # A logarithm in the objective is its own barrier: z * dual tends to its weight, not to zero.
         self.plain = program.log_weight == 0
-        mu = 5 * size / (5 * len(stiffness) + len(program.cost))
+        mu = 5 * size / (5 * len(width) + len(program.cost))
         self.count = riccati.start(steps, line, self.devices, mu) + int(self.plain.sum())
         self.z = np.minimum(program.size, mu / np.maximum(program.cost, 1e-300))
         self.dual = (mu + program.log_weight) / self.z

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from evaluator import interior
-from evaluator.band_program import smoothing
 from evaluator.fleet import build_fleet, safe_plan_kw
 from evaluator.inputs import read_inputs
 from evaluator.problem import Fleet, LinearLimit, Problem
 from evaluator.program import LOW, Builder
+from evaluator.smoothing import tie_break
 from evaluator.steps import Choices, build_choices, safe_line
 from evaluator.window import Floats, Settings, Window
 
@@ -94,7 +94,7 @@ def _nearest(problem: Problem, choices: Choices, weights: Floats, deadline: floa
             steps,
             safe_line(steps, discharging),
             program,
-            smoothing(steps, 1e-3 * _DISTANCE * scale_kw),
+            tie_break(steps, 1e-3 * _DISTANCE * scale_kw),
             size=scale_kw,
             tolerance=1e-9 * (len(steps.start) + fleet.minutes),
             deadline=deadline,

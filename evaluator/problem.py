@@ -70,6 +70,15 @@ class LinearLimit:
 
 
 @dataclass(frozen=True)
+class Caution:
+    """How `causal` narrows a band for a rough channel and real devices. Its plan then favours small moves."""
+
+    share: float = 1.0  # of the width that the plan could hold; the rest is a reserve
+    step_kw: float = np.inf  # the most by which two commands in a row may differ
+    previous_kw: float = 0.0  # the command before the window
+
+
+@dataclass(frozen=True)
 class Problem:
     """A window whose non-firm periods are settled, so that a band of zero width is known to be feasible.
 
@@ -87,6 +96,8 @@ class Problem:
     reference_kw: Floats  # the feasible commands nearest zero
     reference_plan_kw: Floats  # a trajectory that holds them
     settled: bool = True  # False while `firm` is only a guess, which only `causal` is given
+    caution: Caution | None = None
+    resting_kw: Floats | None = None  # with caution: the powers that the plan keeps near
 
     @property
     def periods(self) -> int:

@@ -115,8 +115,8 @@ class Builder:
         self._column_count += count
         return np.arange(self._column_count - count, self._column_count)
 
-    def enter(self, rows: Ints, columns: Ints, value: float) -> None:
-        self._entries.append((rows, columns, np.full(len(rows), float(value))))
+    def enter(self, rows: Ints, columns: Ints, value: ArrayLike) -> None:
+        self._entries.append((rows, columns, np.full(len(rows), value, float)))
 
     def allowance(self, balance: Ints, budget_kw_min: Floats, settling_min: int) -> None:
         """Let these rows be missed in each period's first minutes, by a total of its budget (7)."""

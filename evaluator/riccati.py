@@ -38,7 +38,8 @@ class Iterate(NamedTuple):
     slack_move: Floats
     dual_move: Floats
     factors: Floats
-    stiffness: Floats  # weight of the quadratic that keeps plans smooth
+    stiffness: Floats  # of the quadratic that keeps plans smooth
+    centre: Floats
     # Proximal terms on the controls and the duals. They bound the Newton system's condition where a device
     # has almost no room, and vanish at the solution.
     inertia: Floats
@@ -46,9 +47,9 @@ class Iterate(NamedTuple):
     shear: Floats  # of each device
 
 
-def new_iterate(devices: int, stiffness: Floats, inertia: Floats, give: Floats) -> Iterate:
+def new_iterate(devices: int, stiffness: Floats, centre: Floats, inertia: Floats, give: Floats) -> Iterate:
     blocks = [np.zeros((len(stiffness), width)) for width in (3, 7, 7, 7, 5, 7, 7, 15)]
-    return Iterate(*blocks, stiffness, inertia, give, np.zeros(devices))
+    return Iterate(*blocks, stiffness, centre, inertia, give, np.zeros(devices))
 
 
 @kernel
@@ -283,8 +284,8 @@ def respond(steps: Steps, rows: Rows, it: Iterate, row_prices: Floats, barrier: 
             if barrier:
                 pull = it.dual_move[t]
                 on_discharge = pull[5] + pull[6]
-                own_high = -pull[1] - it.stiffness[t] * it.control[t, 1]
-                on_low += pull[0] + pull[6] - f[5] * on_discharge - it.stiffness[t] * it.control[t, 0]
+                own_high = -pull[1] - it.stiffness[t] * (it.control[t, 1] - it.centre[t])
+                on_low += pull[0] + pull[6] - f[5] * on_discharge - it.stiffness[t] * (it.control[t, 0] - it.centre[t])
                 on_low += own_high if shear else -pull[2]
                 on_high += own_high + pull[2]
                 mx += pull[3] - shear * pull[4]

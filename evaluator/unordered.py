@@ -28,7 +28,7 @@ def unordered_bound(problem: Problem, settings: Settings) -> float:
         steps,
         chord_line(steps),
         replace(model.program, rows=rows),
-        model.stiffness(steps),
+        model.smoothing(steps),
         size=model.size,
         tolerance=model.budget * model.size,
         deadline=np.inf,

@@ -104,6 +104,7 @@ class Window:
     period_min: int = 15
     grid: Grid | None = None
     start_min: int = 0  # on the grid's clock
+    previous_command_kw: float | None = None  # the command before the window, for a limit on steps
 
 
 @dataclass(frozen=True, kw_only=True)
