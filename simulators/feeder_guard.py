@@ -24,7 +24,7 @@ class FeederGuard:
         self._slopes: Floats | None = None
 
     def share(self, minute: int, aim: Aim, choices: Choices) -> tuple[Floats, bool]:
-        """The devices' powers, and whether the feeder narrowed the choice. Its limits come before the total."""
+        """The powers, and whether the feeder narrowed the choice. Its limits come before the total."""
         grid, planned_kw = self._grid, self._by_bus(aim, aim.plan_kw)
         power_kw, narrowed = share(aim, choices), False
         for _ in range(_ROUNDS):

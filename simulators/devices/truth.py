@@ -73,7 +73,7 @@ class Truth:
         error = draws(self._seed, "ambient", 0).standard_normal(minutes).tolist()
         for minute in range(1, minutes):
             error[minute] = keep * error[minute - 1] + fresh * error[minute]
-        return np.array(error, float) * float(self._error.ambient_c)
+        return np.array([self._error.ambient_c * value for value in error], float)
 
     def _on(self, minute: int) -> Flags:
         tcls, wall = self.tcls, int(self._timetable.wall_min[minute])
