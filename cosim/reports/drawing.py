@@ -73,7 +73,8 @@ def label(text: object, length: int = 40) -> str:
 def legend(axes: Axes, entries: Sequence[tuple[Any, object]]) -> None:
     """Above the panel, where it hides no data."""
     texts = [label(text) for _, text in entries]
-    columns = max(1, min(len(texts), 130 // (max(map(len, texts), default=0) + 6)))
+    widths = [len(text) + 7 for text in texts]  # in letters, of which a panel holds about 125
+    columns = len(texts) if sum(widths) <= 125 else 125 // max(widths)
     placed = axes.legend(
         [handle for handle, _ in entries],
         [" "] * len(texts),

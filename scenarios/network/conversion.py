@@ -17,6 +17,7 @@ from scenarios.network.sources import Source, quiet_libraries
 from scenarios.study import Floats, Ints
 
 MAX_BUSES = 50_000
+MAX_INDEX = 50_000_000  # pandapower makes arrays as long as the largest index
 
 
 def convert(source: Source) -> Circuit:
@@ -51,6 +52,11 @@ def _check(net: Any) -> None:
             problems.append(f"has two rows of {name} with the same index; give each its own")
         if "in_service" not in table and name != "switch":
             continue
+        if not 0 <= table.index.min() <= table.index.max() <= MAX_INDEX:
+            problems.append(
+                f"has a {name} index outside 0 to {MAX_INDEX:,}; "
+                "use pandapower.toolbox.create_continuous_elements_index"
+            )
         for column in table.columns.intersection(["bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus"]):
             lost = table.index[~table[column].isin(net.bus.index)]
             if len(lost):

@@ -139,9 +139,12 @@ def test_faults_of_a_network_come_all_at_once(tmp_path):
     net.ext_grid.in_service = False
     net.line.loc[20, "to_bus"] = 999
     net.load.loc[1, "p_mw"] = np.nan
+    net.ext_grid.index = [0, 1, 10**12]
     with pytest.raises(InputError) as caught:
         nets.read_net(net, tmp_path)
-    for problem, cause in zip(caught.value.problems, ["line 20", "load 1", "external grid"], strict=True):
+    for problem, cause in zip(
+        caught.value.problems, ["ext_grid index", "line 20", "load 1", "external grid"], strict=True
+    ):
         assert cause in problem
         assert "net.json: feeder.file" in problem
 

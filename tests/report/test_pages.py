@@ -81,6 +81,7 @@ def test_a_runs_page(result):
     assert "The period from 2024-03-31 03:15 was not delivered (cause: channel)" in page.text
     names = ["band", "worst-period", "temperatures", "energies", "feeder"]
     assert [path.name for path in reported.figures] == [f"run-{name}.svg" for name in names]
+    assert "line 16" in page.pictures[4]
     assert "03:15" in page.pictures[1]
     assert set(IDS) <= set(page.pictures[3])
 
