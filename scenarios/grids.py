@@ -33,7 +33,7 @@ class Grid:
     header: list[str]  # empty names where the file has no header
     rows: list[Row]
     above: list[Row]  # titles and metadata
-    below: list[Row]  # totals and notes
+    below: list[Row]  # totals, notes and further tables
     separator: str  # empty for a spreadsheet
 
 
@@ -232,14 +232,16 @@ def _frame(source: Iterable[Row], names: Collection[str], separator: str) -> Gri
     if at is None:
         return Grid([""] * _usual_width(rows[:_HEAD_ROWS]), rows, [], [], separator)
     header, above, body = rows[at][1], rows[:at], rows[at + 1 :]
-    body = [row for row in body if row[1] != header and not _is_comment(row[1], len(header))]
+    body = [row for row in body if not _repeats(row[1], header) and not _is_comment(row[1], len(header))]
     if body and _is_units(body[0][1]):
         units = body.pop(0)[1] + [""] * len(header)
         header = [_with_unit(name, unit) for name, unit in zip(header, units, strict=False)]
-    end = len(body)
-    while end and _is_footer(body[end - 1][1], len(header)):
-        end -= 1
+    end = _end_of_table(header, body)
     return Grid([header[0].lstrip("# "), *header[1:]], body[:end], above, body[end:], separator)
+
+
+def _repeats(cells: list[str], header: list[str]) -> bool:
+    return cells[0] == header[0] and _trimmed(cells) == _trimmed(header)
 
 
 def _with_unit(name: str, unit: str) -> str:
@@ -254,9 +256,18 @@ def _is_comment(cells: list[str], width: int) -> bool:
     )
 
 
-def _is_footer(cells: list[str], width: int) -> bool:
-    first = next(cell for cell in cells if cell)
-    if _TOTALS.fullmatch(first.rstrip(":")):
-        return True
-    sentence = first.count(" ") >= 2 or ": " in first
-    return sentence and _filled(cells) == 1 and not _is_value(first) and (width > 1 or len(first) > 20)
+def _end_of_table(header: list[str], body: list[Row]) -> int:
+    """Where another table begins, or else totals and notes."""
+    end = next((n for n, (_, cells) in enumerate(body) if header[0] and cells[0] == header[0]), len(body))
+    if end < len(body) and any(map(_is_value, body[end][1])):
+        end = len(body)
+    for n in reversed(range(end)):
+        line, cells = body[n]
+        first = next(cell for cell in cells if cell)
+        total = _TOTALS.fullmatch(first.rstrip(":"))
+        if not total and (_filled(cells) > 1 or " " not in first or _is_value(first)):
+            break
+        # A few words may also be a device's id, with all else left to the scenario.
+        if total or ": " in first or len(cells) == 1 < len(header) or (n and line > body[n - 1][0] + 1):
+            end = n
+    return end

@@ -135,7 +135,7 @@ def _type(field: FieldInfo) -> str:
     if kind is None:
         return "tables" if isinstance(field.default, tuple | list) else "table"
     words = f"{kind.one.describe()}; drawn" if isinstance(kind, Drawn) else kind.describe()
-    return words.removeprefix("a ").removeprefix("an ").replace(" that is", "")
+    return words.removeprefix("a ").removeprefix("an ").replace(" that is", ",")
 
 
 def _default(field: FieldInfo) -> str:

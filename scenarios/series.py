@@ -36,7 +36,8 @@ class Series:
         self.warnings = table.warnings
         self._origin = on_day(start, form.day)
         self.time_columns = time_columns(table, form)
-        if _END.search(name := table.header[self.time_columns[-1]]):
+        name, cells = table.header[self.time_columns[-1]], set(table.cells(self.time_columns[-1]))
+        if _END.search(name) or (len(self.time_columns) > 1 and "24" in cells):
             self._warn(f'"{name}" is taken as the time from which its row holds, not as the end of its step')
         self.dated = False
         at_min = self._row_minutes(form)
@@ -155,6 +156,10 @@ class Series:
         table, first = self.table, self.time_columns[0]
         elapsed = _ELAPSED.fullmatch(plain_name(table.header[first]))
         if elapsed and len(self.time_columns) == 1 and 0 <= any_number(table.cells(first)[0]) < 1e8:
+            if form.day is not None:
+                self._warn(f"{table.setting('day')} has no effect, because the file has no dates")
+            if reading_s(self._origin) % DAY_S:
+                self._warn(f'"{table.header[first]}" is counted from the run\'s start, not from midnight')
             return table.complete_numbers(first) * _ELAPSED_S[elapsed[1]] / 60
         if len(self.time_columns) == 1 and _kind(table, first) == "time":
             return self._clock_minutes(form)
@@ -247,6 +252,9 @@ def time_columns(table: Table, form: SeriesTable) -> list[int]:
 
     elapsed = [place for place in kinds if _ELAPSED.fullmatch(plain_name(table.header[place]))]
     found = only("stamp") or only("date") + only("time") or elapsed
+    hours = [place for place in elapsed if plain_name(table.header[place]) == "hour"]
+    if len(found) == 1 and kinds[found[0]] == "date":
+        found += hours[:1]
     if not found or (found is elapsed and len(elapsed) > 1):
         raise InputError(
             f"{table.path}: no column of times was found among {table.listed()}; name it in {setting}. "

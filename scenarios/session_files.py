@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from scenarios import grids
+from scenarios import grids, limits
 from scenarios.errors import InputError
 from scenarios.files import read_bytes
 from scenarios.numerals import Exact
@@ -42,7 +42,7 @@ class SessionFile:
     departure: Stamps
     energy_kwh: Floats
     skipped: dict[str, list[int]]
-    site_zone: str | None  # where the file states one
+    site_zone: str | None  # where the file states one beside stamps in another
 
 
 def read_sessions(path: Path, key: str, form: SessionsTable) -> SessionFile:
@@ -83,7 +83,8 @@ def read_sessions(path: Path, key: str, form: SessionsTable) -> SessionFile:
         if (rows & ~taken).any():
             skipped[reason] = np.flatnonzero(rows & ~taken).tolist()
             taken |= rows
-    zones = set(table.cells(column)) if (column := table.find("timezone")) is not None else set()
+    stated = table.find("timezone") if np.isfinite(arrival.offset_s).any() else None
+    zones = set() if stated is None else set(table.cells(stated))
     return SessionFile(
         table, arrival, departure, energy_kwh, skipped, zones.pop() if len(zones) == 1 else None
     )
@@ -184,7 +185,9 @@ def _json_table(path: Path, key: str, form: SessionsTable) -> Table | None:
         raise InputError(
             f'{path}: holds no sessions; give ACN-Data JSON, with one object each under "_items"'
         )
-    header = list(dict.fromkeys(name for item in items for name in item))[:200]
+    header = list(dict.fromkeys(name for item in items for name in item))
+    if len(items) > limits.TABLE_ROWS or len(items) * len(header) > limits.TABLE_CELLS:
+        raise InputError(f"{path}: is past the limit of {limits.TABLE_CELLS:,} values; cut it down")
     lines = _item_lines(text, len(items), nested=isinstance(content, dict))
     rows = [
         (line, [_cell(item.get(name)) for name in header]) for line, item in zip(lines, items, strict=True)

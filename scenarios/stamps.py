@@ -202,6 +202,8 @@ def split_two(day_cell: str, time_cell: str) -> Parts | None:
     time = split(re.split(r" [-\u2013] ", time_cell)[0])
     if time is None and re.fullmatch(r"0[.,][0-9]{3,}", time_cell):  # a spreadsheet's share of a day
         time = Parts(None, float(round(any_number(time_cell) * DAY_S)))
+    if re.fullmatch(r"[0-9]{1,2}", time_cell):  # the hour alone
+        time = Parts(None, int(time_cell) * 3600.0)
     if day is None or day.day is None or time is None or time.time_s is None or time.time_s > DAY_S:
         return None
     return Parts(day.day, time.time_s, time.offset_s)

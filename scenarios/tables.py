@@ -86,7 +86,13 @@ class Table:
         place = self.find_stem(name)
         if place is None:
             meant = nearest(name, self.header)
-            remedy = f"did you mean {shown(meant)}?" if meant else f"it has {self.listed()}"
+            remedy = (
+                f"did you mean {shown(meant)}?"
+                if meant
+                else f"it has {self.listed()}"
+                if any(self.header)
+                else "add a header"
+            )
             asked = f"{self.setting(setting)}: " if setting else ""
             raise InputError(f"{self.path}: {asked}there is no column {shown(name)}; {remedy}")
         return place
@@ -94,7 +100,7 @@ class Table:
     def listed(self, columns: Sequence[int] | None = None) -> str:
         places = range(len(self.header)) if columns is None else columns
         names = [shown(self.header[place]) for place in places if self.header[place]]
-        return ", ".join(names[:20]) + (", ..." if len(names) > 20 else "") or "no column names"
+        return ", ".join(names[:20]) + (", ..." if len(names) > 20 else "") or "its columns (add a header)"
 
     def cells(self, column: int) -> list[str]:
         return [cells[column] if column < len(cells) else "" for _, cells in self.grid.rows]
@@ -103,7 +109,11 @@ class Table:
         """Rows with cells past the header's end, whose columns have probably slipped."""
         if not self.grid.separator:
             return []
-        return [row for row, (_, cells) in enumerate(self.grid.rows) if any(cells[len(self.header) :])]
+        width = len(self.header)
+        named = max((place + 1 for place, name in enumerate(self.header) if name), default=width)
+        return [
+            row for row, (_, cells) in enumerate(self.grid.rows) if len(cells) > width and any(cells[named:])
+        ]
 
     def refuse_too_long(self) -> None:
         if rows := self.too_long():
@@ -205,8 +215,17 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((b"PK\x03\x04", _OLD_EXCEL))
 
 
-def read_table(path: Path, key: str = "", form: FileForm | None = None, names: Collection[str] = ()) -> Table:
-    """Read a CSV or xlsx file. `names` are columns that it may have; they help to find its header."""
+def read_table(
+    path: Path,
+    key: str = "",
+    form: FileForm | None = None,
+    names: Collection[str] = (),
+    several: bool = False,
+) -> Table:
+    """Read a CSV or xlsx file. `names` are columns that it may have; they help to find its header.
+
+    With `several`, further tables may follow the one that is read.
+    """
     form = form or FileForm()
     data = read_bytes(path)
     if data.startswith(_OLD_EXCEL):
@@ -222,8 +241,8 @@ def read_table(path: Path, key: str = "", form: FileForm | None = None, names: C
     if not grid.rows:
         raise InputError(f"{path}: the file has no rows below its header; add at least one")
     table = Table(path, key, form, grid, decoded.encoding if decoded and decoded.guessed else None)
-    if grid.below:
-        table.warnings.append(
-            f"{path}: {on_lines([line for line, _ in grid.below])}: left out as a total or a note"
-        )
+    if not several and (again := [line for line, cells in grid.below if cells[0] == grid.header[0] != ""]):
+        raise InputError(f"{path}: line {again[0]}: another table begins; give each its own file")
+    if left_out := [line for line, _ in grid.below]:
+        table.warnings.append(f"{path}: {on_lines(left_out)}: left out as totals, notes or another table")
     return table

@@ -47,7 +47,7 @@ def _from_file(
     names = [weather.column] if weather.column else _NAMES
     epw = _epw_table(path, weather)
     table = epw or read_table(
-        path, "weather", weather, [*names, *(weather.time_column or TIME_NAMES), _TMY3_DATE]
+        path, "weather", weather, [*names, *(weather.time_column or TIME_NAMES), _TMY3_DATE], several=True
     )
     if epw or table.find(_TMY3_DATE) is not None:
         values_c = _celsius(table, 6 if epw else _column(table, weather, []), weather)

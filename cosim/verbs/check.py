@@ -66,6 +66,8 @@ def _describe(study: Study) -> list[str]:
         "sessions": scenario.ev_sessions
         and f"{sessions.arriving:,} of {sessions.arriving_kwh:,.2f} kWh arrive during the run; "
         f"{sessions.cars - sessions.later_cars - sessions.arriving:,} are plugged in at its start",
+        "too short": (short := _short_stays(study))
+        and f"{short:,} of the stays, for their target at full power",
         "ambient": scenario.weather and f"{ambient_c.min():.1f} to {ambient_c.max():.1f} C",
         "feeder": study.network is not None
         and f"{len(study.network.bus_ids):,} buses, {len(study.network.line_ids):,} lines, "
@@ -79,6 +81,18 @@ def _describe(study: Study) -> list[str]:
     }
     lines = [f"{study.name} is valid.", *(f"  {name:10} {fact}" for name, fact in facts.items() if fact)]
     return lines + [f"{file.path}: {file.text}" for file in study.files]
+
+
+def _short_stays(study: Study) -> int:
+    """Of the stays that begin in the run. Self-discharge is left out, so there may be more."""
+    cars, visits = study.cars, study.visits
+    hours = (visits.departure_min - visits.arrival_min) / 60
+    reach_kwh = cars.initial_kwh[visits.car] + (cars.efficiency * cars.charge_kw)[visits.car] * hours
+    return int(
+        np.sum(
+            (reach_kwh < visits.target_kwh - 0.001) & (visits.arrival_min < study.scenario.time.duration_min)
+        )
+    )
 
 
 def _link(link: Link) -> str:

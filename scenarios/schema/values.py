@@ -74,6 +74,10 @@ class Number(Kind):
         if self.high < limits.MAGNITUDE:
             bounds.append(f"{'below' if self.below else 'at most'} {self.high:,.10g}")
         noun = "a whole number" if self.whole else "a number"
+        if len(bounds) == 2 and not self.above and not self.below:
+            return (
+                f"{self.low:g}" if self.low == self.high else f"{noun} from {self.low:g} to {self.high:,.10g}"
+            )
         return f"{noun} that is {' and '.join(bounds)}" if bounds else noun
 
     def parse(self, value: Any) -> float:

@@ -37,7 +37,7 @@ from tests.scenarios.builders import BATTERY, CAR, HEAD, ROOM, SESSIONS, load, p
         ("tcl.mass_capacitance_kwh_per_c=9", "tcl.0.mass_resistance_c_per_kw", "is missing"),
         ("tcl.setpoints=5", "tcl.0.setpoints", '"07:00" = 21'),
         ("time.window_min=50", "time.window_min", "try 45"),
-        ("time.window_min=0", "time.window_min", "at least 1"),
+        ("time.window_min=0", "time.window_min", "from 1 to 1,440"),
         ("time.update_min=120", "time.update_min", "at most the window"),
         ("time.timezone=Europe/Berln", "time.timezone", '"Europe/Berlin"'),
         ("time.timezone=Europe/Oslo time.start=2024-03-31T02:30", "time.start", "skip 02:30"),

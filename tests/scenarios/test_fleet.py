@@ -80,11 +80,17 @@ def test_a_device_table_tells_all_its_faults_with_their_lines(tmp_path):
     ("data", "words"),
     [
         ("id,charge_kw\na,2,5\n", "more cells than the header"),
+        ("id,charge_kw,\na,2,5,\n", "more cells than the header"),
         ("id,charge_kw (MW)\na,2\n", "not in the unit"),
     ],
 )
 def test_a_device_table_is_not_misread(tmp_path, data, words):
     assert words in problem(tmp_path, BATTERY, "battery.file=data.csv", data=data)
+
+
+def test_a_last_row_with_only_an_id_is_a_device(tmp_path):
+    study = load(tmp_path, ROOM, "tcl.file=data.csv", data="id,cop\na,2\nroom on floor 2,\n")
+    assert study.tcls.id == ("a", "room on floor 2")
 
 
 def test_daily_visits_span_midnight_and_cover_the_forecast(tmp_path):

@@ -56,6 +56,11 @@ def test_an_open_meteo_day_that_ends_at_23_runs_a_day(tmp_path):
     assert "weather.day" in problem(tmp_path, WEATHER, "time.start=2024-01-14")
 
 
+def test_open_meteo_s_daily_table_is_left_out(tmp_path):
+    study = load(tmp_path, WEATHER, data=hourly([3] * 24) + "\ntime,temperature_max\n2024-01-15,9\n")
+    assert set(study.ambient_c) == {3} and "lines 27, 28: left out" in study.warnings[0]
+
+
 def test_units_and_gaps_of_temperatures(tmp_path):
     assert load(tmp_path, WEATHER, data=hourly([50] * 24, "time,temp (°F)")).ambient_c[0] == 10
     assert "weather.unit" in problem(tmp_path, WEATHER, data=hourly([283.15] * 24))
@@ -93,6 +98,21 @@ def test_a_relative_signal_from_two_columns(tmp_path):
     assert "the file says MW" in problem(tmp_path, SIGNAL, *keys, "dispatch.unit=kw")
     assert "reaches 40" in problem(tmp_path, SIGNAL, *keys, "dispatch.unit=position")
     assert "dispatch.unit" in problem(tmp_path, SIGNAL, *keys)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "2024-01-15 00:00,1\n2024-01-15 01:00,2\n",
+        "date,hour,p\n2024-01-15,0,1\n2024-01-15,1,2\n",
+        ",end,start,p\n0,2024-01-15 01:00,2024-01-15 00:00,1\n1,2024-01-15 02:00,2024-01-15 01:00,2\n",
+        "Day;Span;p\n15.01.2024;00:00 - 01:00;1\n15.01.2024;01:00 - 02:00;2\n",
+        "timestamp,p\n1705276800,1\n1705280400,2\n",
+    ],
+)
+def test_ways_to_give_a_row_s_time(tmp_path, data):
+    study = load(tmp_path, SIGNAL, "time.duration_min=120", "dispatch.unit=kw", data=data)
+    assert (study.signal.values.tolist(), study.warnings) == ([1] * 4 + [2] * 4, ())
 
 
 def test_clock_times_without_a_date(tmp_path):

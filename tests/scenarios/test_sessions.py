@@ -38,6 +38,7 @@ def test_check_counts_those_that_arrive_and_the_whole_file(tmp_path):
     (totals,) = outcome.files
     assert (totals["rows"], totals["energy_kwh"], totals["usable_kwh"]) == (9, 32, 32)
     assert sorted(totals["skipped_lines"].values()) == [[7], [8], [10], [11]]
+    assert "too short  1 of the stays" in str(outcome)
     assert "1 with negative energy (line 10)" in str(outcome)
 
 

@@ -59,6 +59,7 @@ FORMS = {
     "units in cells": CLEAN.replace("0.5", "0.5 kW"),
     "repeated header": CLEAN.replace("\nhall", "\nname,when,power_kw\n# a comment\nhall"),
     "total": CLEAN + "Total,,1250.25\nSource: the meter\n",
+    "padded note": CLEAN + ",,\nmeasured last year,,\nby the meter,,\n",
     "xlsx": workbook(notes=[["read me"]], data=[["Title"], [], *ROWS]),
 }
 
@@ -168,6 +169,11 @@ def test_units_in_names(tmp_path, name, unit):
 def test_an_open_quote_does_not_swallow_rows(tmp_path):
     with pytest.raises(InputError, match="line 2: a quote is opened"):
         table(tmp_path, CLEAN.replace("Küche", '"Küche'))
+
+
+def test_a_second_table_is_not_dropped(tmp_path):
+    with pytest.raises(InputError, match="line 5: another table begins"):
+        table(tmp_path, CLEAN + "\nname,power_kw,when\nx,1,2024-01-15\n")
 
 
 def test_two_sheets_that_fit_need_the_key(tmp_path):
