@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -69,14 +70,23 @@ class BandMaster(Master):
         program = self.program()
         solution = self.solver.solve_feasible(program.relaxed())
         self.bound = max(self.bound, solution.bound)
-        if program.integer.any():
-            unit = self._unit(*self.edges_kw(solution.values))
-            wide = master_program(self.one_sided, self.scenarios, 0.0)
-            rounded = self._with_signs(wide, solution)
-            if rounded is None or rounded[1].cost - self.bound > _AIM * unit:
-                rounded = self._branch(program, wide, rounded[1] if rounded else None, unit)
-            program, solution = rounded
-        return self._decision(program, solution)
+        if not program.integer.any():
+            return self._decision(program, solution)
+        unit = self._unit(*self.edges_kw(solution.values))
+        aim, settle = _AIM * unit, 0.9 * self._settings.gap * unit
+        wide = master_program(self.one_sided, self.scenarios, 0.0)
+        best = self._with_signs(wide, solution)
+        # Wasting energy helps the highest scenario most, and often it alone needs its binaries.
+        copy = np.cumsum(program.integer).clip(min=1) - 1
+        highest = program.integer & (copy // len(self._signed_power) == self._highest)
+        searches = [(highest, aim)] + [(program.integer, settle)] * (len(self.scenarios) > 1)
+        for integer, enough in searches:
+            if best is None or best[1].cost - self.bound > max(enough, aim):
+                found = self._branch(replace(program, integer=integer), wide, best and best[1], aim, settle)
+                best = min(filter(None, (best, found)), key=lambda pair: pair[1].cost, default=None)
+        if best is None:
+            raise SolverFailed(f"{self.solver.name} found no solution of the master problem")
+        return self._decision(*best)
 
     def repair(self, decision: Decision) -> Decision | None:
         """The best box between two ordered trajectories, which prove it without a search."""
@@ -90,7 +100,7 @@ class BandMaster(Master):
             shape=(count, len(program.cost)),
         )
         program = program.with_rows(ordering, np.zeros(count), np.full(count, np.inf))
-        highest = decision.recourses[int(np.argmax([u.sum() for u in self.scenarios]))]
+        highest = decision.recourses[self._highest]
         reference = np.zeros(size)
         reference[self._power] = self._window.reference_plan_kw[self._steps.choices]
         for signs in (highest, reference):  # the second always has a solution
@@ -115,22 +125,25 @@ class BandMaster(Master):
             return max(float(factors.sum()), NO_WIDTH_KW)
         return volume_scale_kw(self._window) * max(int((factors >= NO_WIDTH_KW).sum()), 1)
 
+    @property
+    def _highest(self) -> int:
+        return int(np.argmax([u.sum() for u in self.scenarios]))
+
     def _branch(
-        self, program: Program, wide: Program, start: Solution | None, unit: float
-    ) -> tuple[Program, Solution]:
-        exact = None
-        if start is not None:
-            # Netting the powers makes the start feasible only after a solve with the paper's rows.
-            exact = self.solver.solve(program.fixed(program.integer, self._signs(start.values)), start=start)
-            exact = exact and replace(exact, bound=self.bound)
-        solution = self.solver.solve(
-            program, start=exact, gap=_AIM * unit, settle_gap=0.9 * self._settings.gap * unit
+        self, program: Program, wide: Program, known: Solution | None, aim: float, settle: float
+    ) -> tuple[Program, Solution] | None:
+        """Raise the bound by a search, and round what it finds."""
+        start = known and self.solver.solve(
+            program.fixed(wide.integer, self._signs(known.values)), start=known
         )
-        if solution is not None:
-            self.bound = max(self.bound, solution.bound)
-            if found := self._with_signs(wide, replace(solution, basis=start.basis if start else None)):
-                return found
-        raise SolverFailed(f"{self.solver.name} called the master problem infeasible")
+        start = start and replace(start, bound=self.bound)
+        # A band that is found at the deadline could not be proven.
+        hurried = replace(self.solver, deadline=time.monotonic() + 0.5 * self.solver.seconds_left())
+        solution = hurried.solve(program, start=start, gap=aim, settle_gap=settle)
+        if solution is None:
+            return None
+        self.bound = max(self.bound, solution.bound)
+        return self._with_signs(wide, replace(solution, basis=known and known.basis))
 
     def _signs(self, values: Floats) -> Floats:
         """The binaries that fit the powers, in each copy of a master program."""

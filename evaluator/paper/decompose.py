@@ -6,6 +6,7 @@ they can also be ordered, every later command can be followed, and the next call
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,6 +24,7 @@ from evaluator.window import Flags, Floats, Ints, Settings, Window
 _OVERLOAD, _MISS_NOW, _MISS_LATER, _SPEND_NOW, _DISORDER, _EFFORT = 1e6, 1e4, 10.0, 1.0, 0.1, 1e-4
 _NOTHING = 1e-2  # a cost that is only rounding
 _SIGN_ROUNDS = 3
+_SIMPLEX_UP_TO_STEPS = 1_000
 _BRANCH_UP_TO_STEPS, _BRANCH_NODES = 2_000, 50
 
 
@@ -74,9 +76,11 @@ def _best_split(problem: Problem, edges_kw: Floats) -> _Split:
     fleet = problem.fleet
     choices = build_choices(fleet, problem.period_min, merge=True)
     if choices.merged:
-        quick = _with_signs(problem, choices, edges_kw, choices.deviation_kw(problem.reference_plan_kw)[None])
-        if quick is not None and quick.cost <= _NOTHING:
-            return quick
+        with suppress(NoBand):
+            charging = np.zeros((len(edges_kw), len(choices.steps.start)), dtype=bool)
+            quick = _solve(problem, choices, edges_kw, charging)
+            if quick.cost <= _NOTHING:
+                return quick
         choices = build_choices(fleet, problem.period_min)
 
     # Letting stores charge and discharge at once gives a bound, and most often a split that does not.
@@ -159,8 +163,10 @@ def _solve(
                 slack(rows, -1, np.full(len(rows), _OVERLOAD))
 
     _add_effort(model, steps, powers[0], now)
-    options = {"mip_max_nodes": _BRANCH_NODES, "mip_abs_gap": _NOTHING, "mip_rel_gap": 1e-3} if branch else {}
-    values = model.solve(**options).values
+    if branch:
+        values = model.solve(mip_max_nodes=_BRANCH_NODES, mip_abs_gap=_NOTHING, mip_rel_gap=1e-3).values
+    else:
+        values = model.solve(solver="ipm" if len(now) > _SIMPLEX_UP_TO_STEPS else "simplex").values
     deviation_kw = values[np.array(powers)]
     trajectories = [np.clip(choices.power_kw(side), fleet.min_kw, fleet.max_kw) for side in deviation_kw]
     return _Split(deviation_kw, trajectories, sum(float(values[columns] @ cost) for columns, cost in priced))

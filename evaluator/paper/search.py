@@ -23,7 +23,7 @@ from evaluator.window import Floats, Settings
 
 _ROUNDING_KW = 1e-4
 _ENDS = {
-    "converged": "the master problem's search reached its node limit",
+    "converged": "the master problem's search ran out of time or nodes",
     "out of time": "the time limit passed",
     "stalled": "the box has too many corners or pieces to check",
     "out of iterations": f"{ccg.MOST_ITERATIONS} iterations passed",

@@ -1,0 +1,1 @@
+"""The paper's four studies, on the bundled `paper-day` fleet."""
