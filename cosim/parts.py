@@ -13,7 +13,7 @@ from simulators.devices import Devices
 from simulators.dispatch import Dispatcher
 from simulators.estimator import Estimate, Estimator
 from simulators.operator import Commander, Operator
-from simulators.service import BandService, BandSource, Narrow
+from simulators.service import BandService, BandSource
 from simulators.state import Arrays, nest, unnest
 
 if TYPE_CHECKING:
@@ -46,7 +46,6 @@ class Parts:
         end_min: int | None = None,
         seed: int | None = None,
         source: BandSource | None = None,
-        narrow: Narrow | None = None,
         operator: Commander | None = None,
         aggregator: AggregatorClass | None = None,
         detailed: bool = False,
@@ -57,7 +56,7 @@ class Parts:
         self.end_min = study.scenario.time.duration_min if end_min is None else end_min
         self.uplink = Channel(study, "up", seed)
         self.estimator = Estimator(study)
-        self.service = BandService(study, feeder, source, narrow)
+        self.service = BandService(study, feeder, source)
         self.operator = operator or Operator(study, seed)
         self.dispatcher = Dispatcher(study, feeder, aggregator)
         self.downlink = Channel(study, "down", seed)

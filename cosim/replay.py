@@ -20,7 +20,7 @@ from scenarios.study import Study
 from simulators.aggregator import AggregatorClass
 from simulators.messages import join, setpoint_messages
 from simulators.operator import Commander
-from simulators.service import BandSource, Narrow
+from simulators.service import BandSource
 from simulators.state import Arrays
 
 if TYPE_CHECKING:
@@ -48,7 +48,8 @@ def uncontrolled_until(study: Study, at: str | None, seed: int | None = None) ->
 def window_at(study: Study, state: State, feeder: Feeder | None) -> tuple[Window, Settings]:
     """What the evaluator is asked in this state."""
     parts = Parts(study, feeder, start=state)
-    return parts.service.outlook(parts.observe(state.minute)).window, parts.service.settings
+    outlook = parts.service.outlook(parts.observe(state.minute), parts.dispatcher.command_kw)
+    return outlook.window, parts.service.settings
 
 
 def replay(
@@ -60,7 +61,6 @@ def replay(
     band: Band | BandSource | None = None,
     commands: Sequence[float] | np.ndarray | Commander | None = None,
     seed: int | None = None,
-    narrow: Narrow | None = None,
     aggregator: AggregatorClass | None = None,
     detailed: bool = False,
 ) -> Played:
@@ -83,7 +83,6 @@ def replay(
         end_min=first_min + minutes,
         seed=seed,
         source=_always(band) if isinstance(band, Band) else band,
-        narrow=narrow,
         operator=commands
         if commands is None or callable(commands)
         else _in_turn(commands, first_min, time.period_min),

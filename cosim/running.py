@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cosim.delivery import calibrate
 from cosim.outcome import RunError
 from cosim.parts import Parts, State
-from cosim.verdict import Verdict, summarise
+from cosim.verdict import Verdict, summarise, with_unreached
 from cosim.world import run_world
 from scenarios.errors import InputError
 from scenarios.study import Study
 from simulators.aggregator import AggregatorClass
 from simulators.grid import make_feeder
 from simulators.messages import join
-from simulators.service import BandSource, Narrow
+from simulators.service import BandSource
 from simulators.state import Arrays
 
 if TYPE_CHECKING:
@@ -29,7 +31,7 @@ if TYPE_CHECKING:
 
 
 class Run:
-    """`source` stands in for the evaluator, and `narrow` changes each band before it is reported."""
+    """`source` stands in for the evaluator, and for what a delivery target would make of it."""
 
     def __init__(
         self,
@@ -38,10 +40,10 @@ class Run:
         progress: bool = False,
         aggregator: AggregatorClass | None = None,
         source: BandSource | None = None,
-        narrow: Narrow | None = None,
     ) -> None:
         self._study, self._progress = study, progress
-        self._aggregator, self._source, self._narrow = aggregator, source, narrow
+        self._aggregator, self._source = aggregator, source
+        self._delivery: dict[str, Any] | None = None
         self._began = time.perf_counter()
         self._blocks: list[Arrays] = []  # without the devices' and the feeder's columns
         self._evaluation_seconds = 0.0
@@ -61,6 +63,7 @@ class Run:
             found, start = store.resume() if resume else None, None
             if isinstance(found, Stored):
                 self._blocks, self._evaluation_seconds = [found.arrays], found.summary["evaluation_seconds"]
+                self._delivery = found.header.delivery
                 return dataclasses.replace(self._verdict(), seconds=found.summary["seconds"], out=str(out))
             if found is not None:
                 start, self._blocks = found
@@ -80,12 +83,16 @@ class Run:
         return dataclasses.replace(verdict, out=str(out))
 
     def _simulate(self, start: State | None, store: Store | None) -> None:
+        feeder, source = make_feeder(self._study), self._source
+        if source is None and (delivery := calibrate(self._study, feeder, self._progress, self._aggregator)):
+            source, self._delivery = delivery.source, {**delivery.as_dict(), "text": str(delivery)}
+            if store is not None:
+                store.header.attributes["delivery"] = json.dumps(self._delivery)
         parts = Parts(
             self._study,
-            make_feeder(self._study),
+            feeder,
             start=start,
-            source=self._source,
-            narrow=self._narrow,
+            source=source,
             aggregator=self._aggregator,
             detailed=store is not None,
         )
@@ -123,7 +130,8 @@ class Run:
             summarise(join(self._blocks[:blocks]), self._study.start),
             seconds=time.perf_counter() - self._began,
             evaluation_seconds=self._evaluation_seconds,
-            warnings=self._study.warnings,
+            warnings=with_unreached(self._study.warnings, self._delivery),
+            delivery=self._delivery,
         )
 
     def _kept(self, store: Store) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -44,12 +45,15 @@ class Verdict(Outcome):
     concessions: tuple[dict[str, Any], ...]  # each feeder limit that gave way, by cause
     seconds: float = 0.0
     evaluation_seconds: float = 0.0
+    delivery: dict[str, Any] | None = None  # with a delivery target: what its pilot runs found
     warnings: tuple[str, ...] = ()
     out: str | None = None
 
     @property
     def ok(self) -> bool:
-        """Every firm period delivered, nothing avoidable broken, no fallback, and every flow solved."""
+        """Every firm period delivered, nothing avoidable broken, nothing unsolved, and any target reached."""
+        if self.delivery and not self.delivery["reached"]:
+            return False
         broken = (
             self.comfort_violations,
             self.energy_violations,
@@ -70,7 +74,7 @@ class Verdict(Outcome):
             *self._missed_lines(),
             *self._violation_lines(),
             *self._evaluator_lines(),
-            *(f"Warning: {warning}" for warning in self.warnings),
+            *remarks(self.warnings, self.delivery),
             f"Took {self.seconds:.1f} s, {self.evaluation_seconds:.1f} s of it for the bands. "
             + (f"Results are in {self.out}." if self.out else "Add --out RUN.h5 to keep the results."),
         ]
@@ -126,6 +130,15 @@ class Verdict(Outcome):
             ),
             *(["Feeder limits that gave way:", *_shortened(conceded)] * bool(conceded)),
         ]
+
+
+def with_unreached(warnings: Sequence[str], delivery: dict[str, Any] | None) -> tuple[str, ...]:
+    return (*warnings, delivery["text"]) if delivery and not delivery["reached"] else tuple(warnings)
+
+
+def remarks(warnings: Sequence[str], delivery: dict[str, Any] | None) -> list[str]:
+    reached = [delivery["text"]] if delivery and delivery["reached"] else []
+    return [*reached, *(f"Warning: {warning}" for warning in warnings)]
 
 
 def _listed(comfort: int, energy: int, feeder: int, missing_kwh: float) -> str:

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import mosaik_api_v3
 import numpy as np
 
+from scenarios.errors import InputError
 from scenarios.study import Study
 from simulators.channel import Channel, Direction
 from simulators.devices import Devices
@@ -156,6 +157,11 @@ class EvaluatorSimulator(Adapter):
     outputs = ("offer", "lower_kw", "upper_kw", "firm")
 
     def build(self) -> BandService:
+        if self.study.scenario.evaluation.delivery_target is not None:
+            raise InputError(
+                f"{self.study.name}: evaluation.delivery_target: its pilot runs need cosim's own world. "
+                "Remove it here, or use cosim.run."
+            )
         return BandService(self.study, make_feeder(self.study))
 
     def start(self) -> None:

@@ -46,7 +46,9 @@ class Forecaster:
         self._model = Predictor(study)
         self._stores = {name: store_values(study, name) for name in (*_STORE_FIELDS, "initial_kwh")}
 
-    def outlook(self, estimate: Estimate, window_min: int) -> Outlook:
+    def outlook(
+        self, estimate: Estimate, window_min: int, previous_command_kw: float | None = None
+    ) -> Outlook:
         study, layout, now = self._study, self._model.layout, estimate.minute
         visits, arrival_min, reach_min = self._visits(estimate, window_min)
         span = slice(now, now + max(window_min + _ROOMS_AHEAD_MIN, reach_min))
@@ -80,6 +82,7 @@ class Forecaster:
             period_min=study.scenario.time.period_min,
             grid=self._grid,
             start_min=now,
+            previous_command_kw=previous_command_kw,
         )
         minutes = np.arange(window_min)[:, None]
         baseline_kw = np.zeros((window_min, layout.size))

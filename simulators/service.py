@@ -14,9 +14,6 @@ from simulators.estimator import Estimate
 from simulators.outlook import Forecaster, Outlook, settings_of
 
 BandSource = Callable[[Window, Settings], Band]
-# Takes the band, its window and the command before it (None at the start). Its result is reported and
-# dispatched, so its plan must hold its own edges.
-Narrow = Callable[[Band, Window, float | None], Band]
 
 
 @dataclass(frozen=True)
@@ -47,20 +44,16 @@ def refusals_as_input_errors(study: Study) -> Iterator[None]:
 
 
 class BandService:
-    def __init__(
-        self, study: Study, grid: Grid | None, source: BandSource | None = None, narrow: Narrow | None = None
-    ) -> None:
-        self._study, self._source, self._narrow = study, source or evaluator.evaluate, narrow
+    def __init__(self, study: Study, grid: Grid | None, source: BandSource | None = None) -> None:
+        self._study, self._source = study, source or evaluator.evaluate
         self._forecaster = Forecaster(study, grid)
         self.settings = settings_of(study)
 
-    def outlook(self, estimate: Estimate) -> Outlook:
-        return self._forecaster.outlook(estimate, self._study.scenario.time.window_min)
+    def outlook(self, estimate: Estimate, previous_command_kw: float | None) -> Outlook:
+        return self._forecaster.outlook(estimate, self._study.scenario.time.window_min, previous_command_kw)
 
     def offer(self, estimate: Estimate, previous_command_kw: float | None) -> Offer:
-        outlook = self.outlook(estimate)
+        outlook = self.outlook(estimate, previous_command_kw)
         with refusals_as_input_errors(self._study):
             band = self._source(outlook.window, self.settings)
-        if self._narrow is not None:
-            band = self._narrow(band, outlook.window, previous_command_kw)
         return Offer(band, outlook)

@@ -49,6 +49,11 @@ class Header:
         zone = ZoneInfo(self.attributes["timezone"])
         return datetime.fromisoformat(self.attributes["start"]).astimezone(zone)
 
+    @property
+    def delivery(self) -> dict[str, Any] | None:
+        """What the pilot runs for a delivery target found."""
+        return dict(json.loads(self.attributes["delivery"])) if "delivery" in self.attributes else None
+
 
 def unit_of(path: str, values: np.ndarray) -> str:
     if values.dtype.kind == "U":

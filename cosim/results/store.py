@@ -29,7 +29,7 @@ class Store:
     """Entering checks the path and takes it for this run. Nothing there changes before the first block."""
 
     def __init__(self, path: Path, header: Header) -> None:
-        self.path, self._header = path.resolve(), header
+        self.path, self.header = path.resolve(), header
         self.journal = Journal(self.path)
         self.ends_min: list[int] = []
         self._may_show = False  # whether an unfinished file would replace nothing but this run's own
@@ -79,7 +79,7 @@ class Store:
         header = self.journal.header()
         self._check_same(header)
         ours, theirs = (
-            json.loads(one.attributes["versions"])["flvpp-cosim"] for one in (self._header, header)
+            json.loads(one.attributes["versions"])["flvpp-cosim"] for one in (self.header, header)
         )
         if ours != theirs:
             raise InputError(
@@ -96,7 +96,7 @@ class Store:
 
     def append(self, block: Arrays, state: State) -> None:
         if not self.ends_min:
-            self.journal.begin(self._header)
+            self.journal.begin(self.header)
         self.journal.append(state.minute, block, state.arrays)
         self.ends_min.append(state.minute)
 
@@ -122,7 +122,7 @@ class Store:
             ("fingerprint", "the scenario or one of its files"),
             ("aggregator", "the aggregator"),
         ):
-            if other.attributes.get(key) != self._header.attributes[key]:
+            if other.attributes.get(key) != self.header.attributes[key]:
                 raise InputError(
                     f"{self.path}: {what} has changed since this run began, so it cannot be resumed. "
                     "Undo the change, or run without --resume."

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import evaluator
+from cosim.delivery import calibrate
 from cosim.outcome import Outcome
 from cosim.replay import uncontrolled_until, window_at
-from cosim.verdict import CONCEDED, local_time
+from cosim.verdict import CONCEDED, local_time, remarks, with_unreached
 from scenarios.loading import Overrides, load_study
 from simulators.grid import make_feeder
 from simulators.service import refusals_as_input_errors
@@ -25,8 +26,13 @@ class Evaluation(Outcome):
     note: str  # why the status is not "solved"
     concessions: list[dict[str, Any]]
     unordered_bound_kw: float  # on the sum or the geometric mean of the widths, for any method
+    delivery: dict[str, Any] | None  # with a delivery target: what its pilot runs found
     warnings: tuple[str, ...]
     _objective: str
+
+    @property
+    def ok(self) -> bool:
+        return self.delivery is None or bool(self.delivery["reached"])
 
     def __str__(self) -> str:
         measure = "sum" if self._objective == "sum" else "geometric mean"
@@ -44,7 +50,7 @@ class Evaluation(Outcome):
                 f"{one['name']} gave way for {one['minutes']} min: {CONCEDED[one['cause']]}."
                 for one in self.concessions
             ),
-            *(f"Warning: {warning}" for warning in self.warnings),
+            *remarks(self.warnings, self.delivery),
         ]
         return "\n".join(lines)
 
@@ -52,9 +58,12 @@ class Evaluation(Outcome):
 def evaluate(scenario: str | Path, *, at: str | None = None, overrides: Overrides = None) -> Evaluation:
     """The band from the initial state, or after running uncontrolled until the clock shows `at` (HH:MM)."""
     study = load_study(scenario, overrides)
-    window, settings = window_at(study, uncontrolled_until(study, at), make_feeder(study))
+    feeder = make_feeder(study)
+    window, settings = window_at(study, uncontrolled_until(study, at), feeder)
+    found = calibrate(study, feeder)
+    delivery = {**found.as_dict(), "text": str(found)} if found else None
     with refusals_as_input_errors(study):
-        band = evaluator.evaluate(window, settings)
+        band = (found.source if found else evaluator.evaluate)(window, settings)
         bound_kw = evaluator.unordered_bound_kw(window, settings)
     return Evaluation(
         periods=[
@@ -75,6 +84,7 @@ def evaluate(scenario: str | Path, *, at: str | None = None, overrides: Override
             {"name": one.name, "cause": one.cause, "minutes": len(one.minutes)} for one in band.concessions
         ],
         unordered_bound_kw=float(bound_kw),
-        warnings=study.warnings,
+        delivery=delivery,
+        warnings=with_unreached(study.warnings, delivery),
         _objective=settings.objective,
     )

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.results.reading import Stored, damaged, read_result
-from cosim.verdict import Verdict, summarise
+from cosim.verdict import Verdict, summarise, with_unreached
 from simulators.state import Arrays, unnest
 
 _KINDS = ("tcl", "battery", "ev")
@@ -70,7 +70,8 @@ def load(source: str | Path) -> Results:
             summarise(stored.arrays, stored.header.start),
             seconds=stored.summary.get("seconds", 0.0),
             evaluation_seconds=stored.summary.get("evaluation_seconds", 0.0),
-            warnings=tuple(json.loads(attributes["warnings"])),
+            warnings=with_unreached(json.loads(attributes["warnings"]), stored.header.delivery),
+            delivery=stored.header.delivery,
             out=str(source),
         )
         scenario = json.loads(attributes["scenario"])

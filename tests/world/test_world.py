@@ -16,9 +16,11 @@ from typer.testing import CliRunner
 
 import cosim
 from cosim.cli import app
+from cosim.delivery import Delivery, Pilot
 from cosim.replay import replay
 from cosim.running import Run
-from evaluator import Plan
+from evaluator import Plan, evaluate
+from evaluator.problem import Caution
 from scenarios.loading import load_study
 from simulators.adapters import to_json
 from simulators.grid import make_feeder
@@ -107,16 +109,17 @@ def test_run_works_inside_a_running_event_loop():
         loop.close()
 
 
-def test_a_narrowed_band_is_the_one_reported_and_dispatched(tmp_path):
+def test_another_source_sees_the_last_command_and_its_band_is_dispatched(tmp_path):
     previous = []
 
-    def halve(band, window, previous_command_kw):
-        previous.append(previous_command_kw)
+    def halve(window, settings):
+        previous.append(window.previous_command_kw)
+        band = evaluate(window, settings)
         plan = Plan(band.plan.low_kw / 2, band.plan.high_kw / 2)
         return dataclasses.replace(band, lower_kw=band.lower_kw / 2, upper_kw=band.upper_kw / 2, plan=plan)
 
     tables = {"time": {"duration_min": 30, "window_min": 15}, "dispatch": {"pattern": "upper"}}
-    verdict = Run(study_of(tmp_path, battery=[BATTERY], **tables), narrow=halve).without_files()
+    verdict = Run(study_of(tmp_path, battery=[BATTERY], **tables), source=halve).without_files()
     assert verdict.ok and verdict.mean_width_kw == pytest.approx(20, abs=0.1)
     assert previous == [None, pytest.approx(10, abs=0.05)]
 
@@ -185,3 +188,20 @@ def test_the_command_prints_one_json_object_and_no_noise(tmp_path):
     assert set(fixed.split()) <= set(json.loads(done.stdout))
     assert len(done.stderr.splitlines()) == 1  # the progress bar
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("reached", [True, False])
+def test_what_the_pilot_runs_found_is_told_and_stored(tmp_path, monkeypatch, reached):
+    pilot = Pilot(Caution(share=0.5), reached, 600, 2, 20.0, 20.0, 1.0, 1.0)
+    found = Delivery(0.99, reached, pilot, 40.0)
+    for module in ("cosim.running", "cosim.verbs.evaluate"):
+        monkeypatch.setattr(f"{module}.calibrate", lambda *given: found)
+    path = write(tmp_path, battery=[BATTERY], time={"duration_min": 15, "window_min": 15})
+    verdict, band = cosim.run(path, out=tmp_path / "run.h5"), cosim.evaluate(path)
+    assert verdict.mean_width_kw == pytest.approx(band.periods[0]["upper_kw"] - band.periods[0]["lower_kw"])
+    assert verdict.mean_width_kw == pytest.approx(20, abs=0.2)
+    again = cosim.run(path, out=tmp_path / "run.h5", resume=True)
+    for outcome in (verdict, band, again, cosim.load(tmp_path / "run.h5").summary):
+        assert outcome.ok == outcome.delivery["reached"] == reached
+        assert str(outcome).count(str(found)) == 1
+        assert outcome.warnings == (() if reached else (str(found),))
