@@ -1,5 +1,6 @@
 """The command line: arguments in, one outcome and an exit status out."""
 
+import io
 import json
 import sys
 from collections.abc import Callable
@@ -162,4 +163,8 @@ def init(
 
 
 def main() -> None:
+    # Users' names and ids may hold characters that the console cannot encode.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     app(prog_name="cosim")

@@ -94,7 +94,9 @@ def cautious_source(caution: Caution | None) -> BandSource:
     def source(window: Window, settings: Settings) -> Band:
         if caution is None:
             return evaluate_with_caution(window, settings, None)
-        previous_kw = _uncontrolled_kw(window) if window.previous_command_kw is None else window.previous_command_kw
+        previous_kw = (
+            _uncontrolled_kw(window) if window.previous_command_kw is None else window.previous_command_kw
+        )
         return evaluate_with_caution(window, settings, dataclasses.replace(caution, previous_kw=previous_kw))
 
     return source
@@ -188,7 +190,9 @@ class _Pilots:
         # The operator may jump between the edges. A pattern that is known to be fixed must pass as well.
         corners = dispatch.model_copy(update={"pattern": "corners", "positions": None})
         self._studies = [
-            dataclasses.replace(study, signal=None, scenario=study.scenario.model_copy(update={"dispatch": corners}))
+            dataclasses.replace(
+                study, signal=None, scenario=study.scenario.model_copy(update={"dispatch": corners})
+            )
         ]
         if study.signal is None and (dispatch.positions or dispatch.pattern not in ("random", "corners")):
             self._studies.append(study)
@@ -228,9 +232,16 @@ class _Pilots:
             if missed > self._allowed and sum(map(len, errors)) >= 30:
                 break
         errors_kw = np.concatenate(errors)
-        early, late = _scales(errors_kw, np.concatenate(allowances), tracking.settling_min, tracking.tolerance_kw)
+        early, late = _scales(
+            errors_kw, np.concatenate(allowances), tracking.settling_min, tracking.tolerance_kw
+        )
         # Where both kinds of error occur, each gets half of the misses that are allowed.
-        rank = self._allowed * len(errors_kw) // self._periods // (2 if (late < 1).any() and (early < 1).any() else 1)
+        rank = (
+            self._allowed
+            * len(errors_kw)
+            // self._periods
+            // (2 if (late < 1).any() and (early < 1).any() else 1)
+        )
         return Pilot(
             caution=caution,
             passed=missed <= self._allowed * len(errors_kw) / self._periods + 0.5,

@@ -31,7 +31,8 @@ class BandProgram:
         self.floor_kw = 1e-4 * np.maximum(self.widest_kw, 0.1 * self.scale_kw)
 
         builder = Builder(choices.reference_kw, problem.fleet.bus, problem.limits)
-        self._base_kw = np.where(problem.firm, self.lowest_kw - 0.1 * self.scale_kw, problem.reference_kw)
+        below_kw = problem.within_kw[0] if problem.within_kw else self.lowest_kw - 0.1 * self.scale_kw
+        self._base_kw = np.where(problem.firm, below_kw, problem.reference_kw)
         self._constant_kw = problem.offset_kw - problem.fleet.flexible_kw(choices.reference_kw)
         rhs = self._constant_kw + np.repeat(self._base_kw, problem.period_min)
         self._balance = np.array([builder.balance_rows(side, rhs) for side in (LOW, HIGH)])
@@ -54,6 +55,9 @@ class BandProgram:
         least = fleet.flexible_kw(fleet.min_kw).reshape(shape) - spare
         most = fleet.flexible_kw(fleet.max_kw).reshape(shape) + spare
         self.lowest_kw, self.highest_kw = least.max(axis=1), most.min(axis=1)
+        if problem.within_kw:
+            self.lowest_kw = np.maximum(self.lowest_kw, problem.within_kw[0])
+            self.highest_kw = np.minimum(self.highest_kw, problem.within_kw[1])
         self.widest_kw = np.maximum(self.highest_kw - self.lowest_kw, 0)
         self.scale_kw = max(float((most - least).max()), 1e-2)
 
@@ -68,6 +72,12 @@ class BandProgram:
         for side in (LOW, HIGH):
             builder.enter(rows[side, firm].ravel(), np.repeat(self._lift[firm], problem.period_min), -1)
         builder.enter(rows[HIGH, wide].ravel(), np.repeat(self._width, problem.period_min), -1)
+        if problem.within_kw:
+            room_kw = (problem.within_kw[1] - self._base_kw)[firm]
+            cap = builder.rows(room_kw)
+            builder.enter(cap, self._lift[firm], 1)
+            builder.enter(cap[np.isin(firm, wide)], self._width, 1)
+            builder.enter(cap, builder.columns(len(firm), room_kw / 3), 1)
         if not len(wide):
             return
 

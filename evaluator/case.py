@@ -30,7 +30,9 @@ class Case:
         self.problem = unsettled(window, settings, self.fleet, inputs.allowance_kw_min)
         if caution:
             resting_kw = self.fleet.baseline_kw.copy()
-            resting_kw[:, self.fleet.rooms :] = even_charging_kw(inputs.stores, window.window_min, window.period_min)
+            resting_kw[:, self.fleet.rooms :] = even_charging_kw(
+                inputs.stores, window.window_min, window.period_min
+            )
             self.problem = replace(self.problem, caution=caution, resting_kw=resting_kw)
         self._feeder = background and FeederLimits(
             background, self.fleet, window.period_min, self.problem.reference_plan_kw

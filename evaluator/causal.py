@@ -108,7 +108,10 @@ class _Search:
         if self.best is None or (self.gap > goal and self.value_kw < (1 - 0.8 * at_stake) * relaxed_kw):
             self._try_signs(signs.as_found(steps, high_kw))
         # Turning every minute is hard on stores and on the channel, so it must pay well.
-        if self.value_kw < (1 - _CHATTER_GAPS * goal) * relaxed_kw and self.settings.storage_step_min < self.problem.period_min:
+        if (
+            self.value_kw < (1 - _CHATTER_GAPS * goal) * relaxed_kw
+            and self.settings.storage_step_min < self.problem.period_min
+        ):
             self._try_signs(signs.in_turns(steps, high_kw, self.settings.storage_step_min), 1 + 2 * goal)
         if self.best is None:
             self._try_signs(signs.as_found(steps, self.choices.deviation_kw(self.problem.reference_plan_kw)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from functools import cache, partial
 
@@ -36,7 +36,7 @@ def evaluate(window: Window, settings: Settings | None = None) -> Band:
 
 def evaluate_with_caution(window: Window, settings: Settings, caution: Caution | None) -> Band:
     solver = _solver(settings)
-    with _threads().limit(limits=1):
+    with one_thread():
         began = time.monotonic()
         deadline = began + (np.inf if settings.time_limit_s is None else settings.time_limit_s)
         case = Case(window, settings, caution)
@@ -44,8 +44,8 @@ def evaluate_with_caution(window: Window, settings: Settings, caution: Caution |
             if window.grid and settings.network and not _is_fast(settings):
                 # The fast engine finds the limits that bind, which spares the slow solver most rounds.
                 with suppress(NoBand):
-                    _search(case, causal.solve, replace(settings, method="causal", engine="fast"), deadline)
-            band, _ = _search(case, solver, settings, deadline)
+                    search(case, causal.solve, replace(settings, method="causal", engine="fast"), deadline)
+            band, _ = search(case, solver, settings, deadline)
         except NoBand as error:
             band = _fallback(case.problem, settings, str(error))
         return replace(
@@ -63,9 +63,9 @@ def unordered_bound_kw(window: Window, settings: Settings | None = None) -> floa
     NaN if no band is found.
     """
     settings = replace(settings or Settings(), method="causal", engine="fast")
-    with _threads().limit(limits=1):
+    with one_thread():
         try:
-            _, problem = _search(Case(window, settings), causal.solve, settings, np.inf)
+            _, problem = search(Case(window, settings), causal.solve, settings, np.inf)
             return unordered_bound(problem, settings)
         except NoBand:
             return np.nan
@@ -87,7 +87,7 @@ def _solver(settings: Settings) -> Solver:
     return causal.solve
 
 
-def _search(case: Case, solver: Solver, settings: Settings, deadline: float) -> tuple[Band, Problem]:
+def search(case: Case, solver: Solver, settings: Settings, deadline: float) -> tuple[Band, Problem]:
     return case.within_limits(partial(_try, case.problem, solver, settings, deadline))
 
 
@@ -120,12 +120,15 @@ def _fallback(problem: Problem, settings: Settings, reason: str) -> Band:
     )
 
 
-@cache
-def _threads() -> ThreadpoolController:
-    """Small dense systems run faster on one thread, and give the same bits on any number of cores.
+def one_thread() -> AbstractContextManager[object]:
+    """Small dense systems run faster on one thread, and give the same bits on any number of cores."""
+    limited: AbstractContextManager[object] = _warmed_up().limit(limits=1)
+    return limited
 
-    The first call also loads or compiles the kernels, which is no part of an evaluation's time.
-    """
+
+@cache
+def _warmed_up() -> ThreadpoolController:
+    """Load or compile the kernels, which is no part of an evaluation's time."""
     rooms = Rooms(
         temperature_c=[20],
         rated_kw=6,
@@ -137,5 +140,5 @@ def _threads() -> ThreadpoolController:
     )
     stores = Stores(energy_kwh=[1], charge_kw=1, discharge_kw=1, min_kwh=0, max_kwh=2)
     window = Window(rooms=rooms, stores=stores, ambient_c=5, window_min=2, period_min=2)
-    _search(Case(window, Settings()), causal.solve, Settings(), np.inf)
+    search(Case(window, Settings()), causal.solve, Settings(), np.inf)
     return ThreadpoolController()

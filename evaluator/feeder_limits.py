@@ -191,7 +191,8 @@ class FeederLimits:
                     )
                     bound_kw = np.fmin(point_kw[minutes] @ w + room_kw, highest_kw + width_kw)
                     if (bound_kw < highest_kw).any():
-                        limit = LinearLimit(w, int(minutes[0]), bound_kw, high)
+                        tolerance_kw = margins_kw.max() + self._background.tolerance[column] / scale[column]
+                        limit = LinearLimit(w, int(minutes[0]), bound_kw, high, tolerance_kw)
                         self._rows.append(_Row(limit, side, minutes, column, scale[column], margins_kw))
         self._rows += self._caps.values()
 

@@ -25,7 +25,9 @@ _FEASIBLE_KW = 1e-6
 # The proximal terms, relative to the problem's own scale. A search that breaks down is redone with more.
 _INERTIA, _GIVE = 1e-4, 1e-8
 _DAMPINGS = (1.0, 30.0, 1000.0)
-COUNT=[0,0];FAIL=[];DEBUG=False
+COUNT = [0, 0]
+FAIL = []
+DEBUG = False
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,13 @@ def solve(
 
 class _Search:
     def __init__(
-        self, steps: Steps, line: GainLine, program: Program, smoothing: Smoothing, size: float, damping: float
+        self,
+        steps: Steps,
+        line: GainLine,
+        program: Program,
+        smoothing: Smoothing,
+        size: float,
+        damping: float,
     ) -> None:
         self.steps, self.line, self.program, self.size = steps, line, program, size
         width, length = np.maximum(steps.most - steps.least, 0.1), steps.stop - steps.start
@@ -80,7 +88,7 @@ class _Search:
     def run(self, tolerance: float, deadline: float) -> tuple[Solution, Prices] | None:
         """None if the search breaks down."""
         elastic = self.program.elastic
-        COUNT[0]+=1
+        COUNT[0] += 1
         for _ in range(_MAX_ITERATIONS):
             stretch = self.z[elastic].max(initial=0)
             feasible = max(self.error, stretch) <= _FEASIBLE_KW
@@ -98,7 +106,7 @@ class _Search:
             if stretch > _FEASIBLE_KW:
                 tolerance = min(tolerance, self.gap)
             self.iterate(tolerance)
-            COUNT[1]+=1
+            COUNT[1] += 1
             if not np.isfinite(self.gap):
                 break
         return None
@@ -134,7 +142,10 @@ class _Search:
         self.prices = self.prices + dual * self.price_move
         self.dual_error *= 1 - dual
         self._advance(primal, dual)
-        if DEBUG: print(f"{primal:.3f} {dual:.3f} gap {self.gap:.2e} rows {abs(self.missing).max():.1e} dev {self.error:.1e} el {self.z[program.elastic].max(initial=0):.1e} price {abs(self.prices).max():.1e}")
+        if DEBUG:
+            print(
+                f"{primal:.3f} {dual:.3f} gap {self.gap:.2e} rows {abs(self.missing).max():.1e} dev {self.error:.1e} el {self.z[program.elastic].max(initial=0):.1e} price {abs(self.prices).max():.1e}"
+            )
 
     def _advance(self, primal: float, dual: float) -> None:
         program = self.program

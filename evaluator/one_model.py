@@ -7,7 +7,7 @@ import numpy as np
 from evaluator.linear_model import LinearModel
 from evaluator.program import Program, Solution
 from evaluator.steps import Steps
-from evaluator.window import Ints
+from evaluator.window import Floats, Ints
 
 _INF = np.inf
 
@@ -48,24 +48,29 @@ def _add_devices(model: LinearModel, steps: Steps) -> tuple[Ints, Ints]:
     count, lossy = len(steps.start), np.flatnonzero(steps.lossy)
     follows = np.flatnonzero(np.diff(steps.device) == 0) + 1
     waste = steps.waste[steps.device][lossy]
-    most_discharge, most_charge = np.maximum(-steps.least[lossy], 0), np.maximum(steps.most[lossy], 0)
     powers = []
     for is_high in (False, True):
         power = model.add_columns(count, steps.least, steps.most)
         state = model.add_columns(count, steps.floor, steps.ceiling)
         dynamics = model.add_rows(count, 0, 0, (state, 1), (power, -steps.span))
         model.enter(dynamics[follows], state[follows - 1], -steps.decay[follows])
-        discharge = model.add_columns(len(lossy), 0, most_discharge)
+        # Wasting energy gains the lower trajectory nothing, so only the upper one needs binaries.
+        discharge = add_discharge(model, power[lossy], steps.least[lossy], steps.most[lossy], binary=is_high)
         model.enter(dynamics[lossy], discharge, steps.span[lossy] * waste)
-        model.add_rows(len(lossy), 0, _INF, (power[lossy], 1), (discharge, 1))
-        # Wasting energy gains the lower trajectory nothing, so only the upper one needs binaries (B5-B7).
-        if is_high:
-            charging = model.add_columns(len(lossy), 0, 1, binary=True)
-            model.add_rows(len(lossy), -_INF, 0, (power[lossy], 1), (discharge, 1), (charging, -most_charge))
-            model.add_rows(len(lossy), -_INF, most_discharge, (discharge, 1), (charging, most_discharge))
         powers.append(power)
     model.add_rows(count, 0, _INF, (powers[1], 1), (powers[0], -1))
     return powers[0], powers[1]
+
+
+def add_discharge(model: LinearModel, power: Ints, least_kw: Floats, most_kw: Floats, binary: bool) -> Ints:
+    """The discharging part of each power (B5 to B7). Unless `binary`, a store may do both in turns."""
+    count, most_out_kw = len(power), np.maximum(-least_kw, 0)
+    discharge = model.add_columns(count, 0, most_out_kw)
+    charging = model.add_columns(count, 0, 1, binary=binary)
+    model.add_rows(count, 0, _INF, (power, 1), (discharge, 1))
+    model.add_rows(count, -_INF, 0, (power, 1), (discharge, 1), (charging, -np.maximum(most_kw, 0)))
+    model.add_rows(count, -_INF, most_out_kw, (discharge, 1), (charging, most_out_kw))
+    return discharge
 
 
 def _add_coupling(model: LinearModel, steps: Steps, program: Program, low: Ints, high: Ints, z: Ints) -> None:

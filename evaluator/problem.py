@@ -67,6 +67,7 @@ class LinearLimit:
     first_min: int
     bound_kw: Floats  # for each minute from first_min on
     high: bool  # whether the upper trajectory meets it, or the lower. Two-stage methods apply it to all.
+    tolerance_kw: float = 0.0  # by how much the bound may be passed before the AC flow counts a violation
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,7 @@ class Problem:
     reference_kw: Floats  # the feasible commands nearest zero
     reference_plan_kw: Floats  # a trajectory that holds them
     settled: bool = True  # False while `firm` is only a guess, which only `causal` is given
+    within_kw: tuple[Floats, Floats] | None = None  # edges that `causal` must not pass
     caution: Caution | None = None
     resting_kw: Floats | None = None  # with caution: the powers that the plan keeps near
 

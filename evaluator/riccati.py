@@ -285,7 +285,12 @@ def respond(steps: Steps, rows: Rows, it: Iterate, row_prices: Floats, barrier: 
                 pull = it.dual_move[t]
                 on_discharge = pull[5] + pull[6]
                 own_high = -pull[1] - it.stiffness[t] * (it.control[t, 1] - it.centre[t])
-                on_low += pull[0] + pull[6] - f[5] * on_discharge - it.stiffness[t] * (it.control[t, 0] - it.centre[t])
+                on_low += (
+                    pull[0]
+                    + pull[6]
+                    - f[5] * on_discharge
+                    - it.stiffness[t] * (it.control[t, 0] - it.centre[t])
+                )
                 on_low += own_high if shear else -pull[2]
                 on_high += own_high + pull[2]
                 mx += pull[3] - shear * pull[4]

@@ -39,6 +39,8 @@ def overfill_kw_min(steps: Steps, high_kw: Floats) -> Floats:
     for n in range(len(worst)):
         state = 0.0
         for t in range(steps.first[n], steps.first[n + 1]):
-            state = steps.decay[t] * state + steps.span[t] * (high_kw[t] + steps.waste[n] * min(high_kw[t], 0.0))
+            state = steps.decay[t] * state + steps.span[t] * (
+                high_kw[t] + steps.waste[n] * min(high_kw[t], 0.0)
+            )
             worst[n] = max(worst[n], state - steps.ceiling[t])
     return worst

@@ -49,6 +49,8 @@ def for_rough_channel(problem: Problem, choices: Choices, usual_kw: float, base:
 def even_charging_kw(stores: StoreArrays, window_min: int, period_min: int) -> Floats:
     """Minutes x stores: each car at the one power that has it ready a period before it leaves."""
     minutes, arrival = np.arange(window_min)[:, None], np.maximum(stores.arrival_min, 0)
-    ready = np.where(stores.departure_min - arrival > period_min, stores.departure_min - period_min, arrival + 1)
+    ready = np.where(
+        stores.departure_min - arrival > period_min, stores.departure_min - period_min, arrival + 1
+    )
     needed_kw = 60 * (stores.target_kwh - stores.energy_kwh) / stores.efficiency / (ready - arrival)
     return np.where((minutes >= arrival) & (minutes < ready), np.clip(needed_kw, 0, stores.charge_kw), 0.0)

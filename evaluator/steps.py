@@ -107,7 +107,7 @@ def build_choices(fleet: Fleet, period_min: int, merge: bool = False) -> Choices
     if merge:
         rooms = np.s_[:, : fleet.rooms]
         calm = ((floor[rooms] <= 0) & (ceiling[rooms] >= 0)).all(axis=0)
-        calm[np.argsort(fleet.bus[: fleet.rooms], kind="stable")[:: _UNMERGED_ONE_IN]] = False
+        calm[np.argsort(fleet.bus[: fleet.rooms], kind="stable")[::_UNMERGED_ONE_IN]] = False
         starts[rooms] = _turns(fleet, free[rooms] & calm, reference[rooms], states[rooms], period_min)
         merged = bool((free & ~starts)[rooms].any())
     starts &= free

@@ -1,0 +1,167 @@
+"""Someone else's band: find a plan that keeps it, or prove that nothing can."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from evaluator import causal
+from evaluator.band import Plan
+from evaluator.case import Case
+from evaluator.errors import NoBand
+from evaluator.evaluation import one_thread, search
+from evaluator.fleet import build_fleet
+from evaluator.linear_model import LinearModel
+from evaluator.one_model import add_discharge
+from evaluator.problem import Fleet, LinearLimit
+from evaluator.steps import Choices, build_choices
+from evaluator.window import Floats, Ints, Settings, Window
+
+Commands = tuple[float, ...]
+
+_ROOM = 2e-3  # of the width: the solver stops a little short of any edge
+_PROOF_UP_TO_STEPS, _WHOLE_TREE_UP_TO_STEPS = 60_000, 6_000
+_BRANCH_UP_TO_BINARIES, _BRANCH_NODES = 150, 200
+
+
+def _freest(settings: Settings) -> Settings:
+    """What the simulated devices allow, whatever steps the scenario's own evaluation uses."""
+    return replace(
+        settings,
+        method="causal",
+        engine="fast",
+        objective="volume",
+        alpha=1,
+        beta=1,
+        storage_step_min=1,
+        load_step_min=1,
+    )
+
+
+def plan_for(window: Window, settings: Settings, lower_kw: Floats, upper_kw: Floats) -> Plan | None:
+    """An ordered plan that holds these edges, if one is found. It follows any commands between them."""
+    settings = replace(_freest(settings), gap=_ROOM)
+    room_kw = _ROOM * (upper_kw - lower_kw) + 1e-3
+    with one_thread(), suppress(NoBand):
+        case = Case(window, settings)
+        case.problem = replace(case.problem, within_kw=(lower_kw - room_kw, upper_kw + room_kw))
+        band, _ = search(case, causal.solve, settings, np.inf)
+        short_kw = np.maximum(band.lower_kw - lower_kw, upper_kw - band.upper_kw)
+        if band.plan and band.firm.all() and (short_kw <= 1e-5).all():
+            width_kw = np.maximum(band.upper_kw - band.lower_kw, 1e-12)
+            low, high = band.plan.low_kw, band.plan.high_kw
+            positions = np.clip((np.array([lower_kw, upper_kw]) - band.lower_kw) / width_kw, 0, 1)
+            return Plan(
+                *(low + np.repeat(edge, window.period_min)[:, None] * (high - low) for edge in positions)
+            )
+    return None
+
+
+def refutation(
+    window: Window,
+    settings: Settings,
+    lower_kw: Floats,
+    upper_kw: Floats,
+    worst: Commands,
+    tolerance_kw: float,
+) -> list[Commands]:
+    """Command sequences that no dispatch can all deliver without knowing which will come; [] if none is found.
+
+    The proof grants a perfect channel, the tolerance and the whole allowance. `worst` is where to look.
+    """
+    settings = _freest(settings)
+    fleet = build_fleet(window, settings)
+    choices = build_choices(fleet, window.period_min)
+    size, periods = len(choices.steps.start), len(lower_kw)
+    if size > _PROOF_UP_TO_STEPS:
+        return []
+    limits: Sequence[LinearLimit] = ()
+    if window.grid and settings.network:
+        with one_thread(), suppress(NoBand):
+            limits = search(Case(window, settings), causal.solve, settings, np.inf)[1].limits
+
+    def suspects() -> Iterator[list[Commands]]:
+        lower, upper = tuple(lower_kw.tolist()), tuple(upper_kw.tolist())
+        yield from ([commands] for commands in dict.fromkeys([worst, lower, upper]))
+        for period in range(1, periods, max(1, periods // 4)):
+            yield [worst[:period] + lower[period:], worst[:period] + upper[period:]]
+        if 2 < periods <= 8 and size * 2 ** (periods + 1) / periods <= _WHOLE_TREE_UP_TO_STEPS:
+            yield list(itertools.product(*zip(lower, upper, strict=True)))
+
+    for sequences in suspects():
+        tree = _Tree(fleet, choices, limits, window.period_min, settings, tolerance_kw)
+        if tree.least_excess_kw_min(sequences) > 1e-3:
+            return sequences
+    return []
+
+
+class _Tree:
+    """One copy of a period's steps for each distinct history of commands, so no copy knows the future."""
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        choices: Choices,
+        limits: Sequence[LinearLimit],
+        period_min: int,
+        settings: Settings,
+        tolerance_kw: float,
+    ) -> None:
+        self._fleet, self._choices, self._limits = fleet, choices, limits
+        self._period_min, self._settings, self._tolerance_kw = period_min, settings, tolerance_kw
+        self._model = LinearModel()
+
+    def least_excess_kw_min(self, sequences: list[Commands]) -> float:
+        """A proven bound from below."""
+        steps = self._choices.steps
+        histories = sorted(
+            {commands[:count] for commands in sequences for count in range(1, len(commands) + 1)}
+        )
+        exact = steps.lossy.sum() * len(histories) / len(sequences[0]) <= _BRANCH_UP_TO_BINARIES
+        states: dict[Commands, Ints] = {(): np.full(len(steps.waste), -1)}
+        for history in histories:
+            states[history] = self._add_period(len(history) - 1, history[-1], states[history[:-1]], exact)
+        with suppress(NoBand):
+            return self._model.solve(mip_max_nodes=_BRANCH_NODES, mip_rel_gap=0.9).bound
+        return 0.0
+
+    def _add_period(self, period: int, command_kw: float, before: Ints, exact: bool) -> Ints:
+        """`before` has each device's last state column, or -1. Return the same for the period's end."""
+        model, steps, length = self._model, self._choices.steps, self._period_min
+        own = np.flatnonzero(steps.start // length == period)
+        device, minute = steps.device[own], steps.start[own] % length
+        power = model.add_columns(len(own), steps.least[own], steps.most[own])
+        state = model.add_columns(len(own), steps.floor[own], steps.ceiling[own])
+        dynamics = model.add_rows(len(own), 0, 0, (state, 1), (power, -1))
+        previous = np.where(np.diff(device, prepend=-1) == 0, state - 1, before[device])
+        model.enter(dynamics[previous >= 0], previous[previous >= 0], -steps.decay[own][previous >= 0])
+        lossy = steps.lossy[own]
+        discharge = add_discharge(model, power[lossy], steps.least[own][lossy], steps.most[own][lossy], exact)
+        model.enter(dynamics[lossy], discharge, steps.waste[device[lossy]])
+
+        minutes = period * length + np.arange(length)
+        reference_kw = self._choices.reference_kw
+        wanted_kw = command_kw - self._fleet.flexible_kw(reference_kw)[minutes]
+        balance = model.add_rows(length, wanted_kw - self._tolerance_kw, wanted_kw + self._tolerance_kw)
+        model.enter(balance[minute], power, 1)
+        settling = balance[: self._settings.settling_min]
+        allowance = np.broadcast_to(self._settings.allowance_kw_min, self._fleet.minutes // length)[period]
+        total = np.repeat(model.add_rows(1, 0, allowance), len(settling))
+        for sign in (1, -1):
+            model.enter(balance, model.add_columns(length, 0, np.inf, 1), sign)
+            spent = model.add_columns(len(settling), 0, np.inf)
+            model.enter(settling, spent, sign)
+            model.enter(total, spent, 1)
+
+        for limit in self._limits:
+            if limit.first_min == minutes[0] and len(limit.bound_kw) == length:
+                weights = limit.weights[self._fleet.bus]
+                room_kw = limit.bound_kw + limit.tolerance_kw - reference_kw[minutes] @ weights
+                model.enter(model.add_rows(length, -np.inf, room_kw)[minute], power, weights[device])
+        after = before.copy()
+        np.maximum.at(after, device, state)
+        return after
