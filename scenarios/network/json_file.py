@@ -11,6 +11,7 @@ import re
 from typing import Any
 
 from scenarios.errors import InputError
+from scenarios.files import decode
 
 _REMEDY = "save the network with pandapower.to_json"
 # What to_json writes for an ordinary network. Nothing is imported even from these.
@@ -26,7 +27,7 @@ _UNUSED_TABLES = re.compile(
 def load_json_net(content: bytes) -> tuple[Any, list[str]]:
     """The net, and notes on what was left out of it."""
     try:
-        document = json.loads(content, object_hook=_refuse_foreign)
+        document = json.loads(decode(content).text, object_hook=_refuse_foreign)
         saved = _unwrap(document)
         clean, notes = _plain_net(saved)
     except InputError:
