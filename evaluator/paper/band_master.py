@@ -35,6 +35,7 @@ class BandMaster(Master):
         self.one_sided = both.without(places(recourse, recourse.exclusive.values()))
         self._window, self._settings, self._steps = window, settings, Steps.of(window.fleet)
         self._lower, self._upper = places(first, first.lower.values()), places(first, first.upper.values())
+        self._tangents = places(first, first.tangents.values())
         self._tie_cost = cost_vector(first, first.tie_cost.expr)
         self._power = places(recourse, recourse.power.values())
         self._signed_power = places(recourse, (recourse.power[step] for step in recourse.charging))
@@ -77,13 +78,17 @@ class BandMaster(Master):
         wide = master_program(self.one_sided, self.scenarios, 0.0)
         best = self._with_signs(wide, solution)
         # Wasting energy helps the highest scenario most, and often it alone needs its binaries.
-        copy = np.cumsum(program.integer).clip(min=1) - 1
-        highest = program.integer & (copy // len(self._signed_power) == self._highest)
-        searches = [(highest, aim)] + [(program.integer, settle)] * (len(self.scenarios) > 1)
-        for integer, enough in searches:
-            if best is None or best[1].cost - self.bound > max(enough, aim):
-                found = self._branch(replace(program, integer=integer), wide, best and best[1], aim, settle)
-                best = min(filter(None, (best, found)), key=lambda pair: pair[1].cost, default=None)
+        copy = (np.cumsum(program.integer) - 1) // len(self._signed_power)
+        target = self.bound + aim
+        for integer in (program.integer & (copy == self._highest), program.integer):
+            if best is not None and best[1].cost <= target:
+                break
+            found = self._branch(replace(program, integer=integer), best and best[1], aim, settle)
+            if found is None:
+                break
+            rounded = self._with_signs(wide, replace(found, basis=solution.basis))
+            best = min(filter(None, (best, rounded)), key=lambda pair: pair[1].cost, default=None)
+            target = max(found.cost + aim, self.bound + settle)
         if best is None:
             raise SolverFailed(f"{self.solver.name} found no solution of the master problem")
         return self._decision(*best)
@@ -129,21 +134,26 @@ class BandMaster(Master):
     def _highest(self) -> int:
         return int(np.argmax([u.sum() for u in self.scenarios]))
 
-    def _branch(
-        self, program: Program, wide: Program, known: Solution | None, aim: float, settle: float
-    ) -> tuple[Program, Solution] | None:
-        """Raise the bound by a search, and round what it finds."""
-        start = known and self.solver.solve(
-            program.fixed(wide.integer, self._signs(known.values)), start=known
-        )
-        start = start and replace(start, bound=self.bound)
+    def _branch(self, program: Program, known: Solution | None, aim: float, settle: float) -> Solution | None:
+        """Search the binaries, which raises the bound."""
+        binaries = self.program().integer
+        start = known and self.solver.solve(program.fixed(binaries, self._signs(known.values)), start=known)
+        if start:
+            program, start = self._thinned(program, start), replace(start, bound=self.bound)
         # A band that is found at the deadline could not be proven.
         hurried = replace(self.solver, deadline=time.monotonic() + 0.5 * self.solver.seconds_left())
         solution = hurried.solve(program, start=start, gap=aim, settle_gap=settle)
-        if solution is None:
-            return None
-        self.bound = max(self.bound, solution.bound)
-        return self._with_signs(wide, replace(solution, basis=known and known.basis))
+        if solution is not None:
+            self.bound = max(self.bound, solution.bound)
+        return solution
+
+    def _thinned(self, program: Program, near: Solution) -> Program:
+        """Most rows of a small model are tangents. Leaving out those far from the answer keeps a bound."""
+        slack = (program.row_upper - program.matrix @ near.values)[self._tangents]
+        every = np.select([slack < 0.05, slack < 1.5], [1, 5], 40)
+        row_upper = program.row_upper.copy()
+        row_upper[self._tangents[np.arange(len(slack)) % every > 0]] = np.inf
+        return replace(program, row_upper=row_upper)
 
     def _signs(self, values: Floats) -> Floats:
         """The binaries that fit the powers, in each copy of a master program."""

@@ -12,13 +12,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from evaluator.background import Background
 from evaluator.case import Case
 from evaluator.errors import NoBand, Unsupported
-from evaluator.feeder_limits import Trial
+from evaluator.feeder_limits import FeederLimits, Trial
+from evaluator.inputs import read_inputs
 from evaluator.linear_model import LinearModel
 from evaluator.problem import LinearLimit, Problem
 from evaluator.steps import Choices, Steps, build_choices
-from evaluator.window import Flags, Floats, Ints, Settings, Window
+from evaluator.window import Flags, Floats, Grid, Ints, Settings, Window
 
 # Costs for each kW min, in order of priority.
 _OVERLOAD, _MISS_NOW, _MISS_LATER, _SPEND_NOW, _DISORDER, _EFFORT = 1e6, 1e4, 10.0, 1.0, 0.1, 1e-4
@@ -35,6 +37,18 @@ class _Split:
     cost: float  # without the effort
 
 
+class _Lenient:
+    """The grid with a third of its tolerance added to its limits.
+
+    Linear limits keep about that margin. Kept a second time here, it would put the band's edges out of reach.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self.names, self.tolerance, self.buses = grid.names, grid.tolerance, grid.buses
+        self.flow, self.sensitivity = grid.flow, grid.sensitivity
+        self.lower, self.upper = grid.lower - grid.tolerance / 3, grid.upper + grid.tolerance / 3
+
+
 def decompose(
     window: Window, settings: Settings, lower_kw: ArrayLike, upper_kw: ArrayLike, command_kw: float
 ) -> Floats:
@@ -44,7 +58,8 @@ def decompose(
     first, then the command, then the rest of the band. A command that cannot be held is met as nearly as
     can be. If the AC flow confirms no split, the one that keeps the last linear limits is returned.
     """
-    case = Case(window, settings)
+    grid = window.grid if settings.network else None
+    case = Case(replace(window, grid=grid), settings)
     edges_kw = np.array([lower_kw, upper_kw], dtype=float)
     if edges_kw.shape != (2, case.problem.periods) or not np.isfinite([*edges_kw.flat, command_kw]).all():
         raise Unsupported(f"give a finite command, and finite edges for {case.problem.periods} periods")
@@ -57,8 +72,12 @@ def decompose(
         tried.append(trajectories[0][: window.period_min])
         return Trial(tried[-1], trajectories, [_eased(problem, limit, trajectories) for limit in limits])
 
+    if grid is None:
+        return within(()).result
+    background = Background(_Lenient(grid), window.start_min, read_inputs(window, settings))
+    feeder = FeederLimits(background, case.fleet, window.period_min, case.problem.reference_plan_kw)
     try:
-        return case.within_limits(within)
+        return feeder.within_limits(within)
     except NoBand:
         if not tried:
             raise
@@ -93,7 +112,7 @@ def _best_split(problem: Problem, edges_kw: Floats) -> _Split:
     )
     if best is None:
         raise NoBand("HiGHS found no way to keep the devices within their limits")
-    if best.cost > relaxed.cost + _NOTHING and len(choices.steps.start) <= _BRANCH_UP_TO_STEPS:
+    if best.cost > 1.01 * relaxed.cost + _NOTHING and len(choices.steps.start) <= _BRANCH_UP_TO_STEPS:
         try:
             signs = _solve(problem, choices, edges_kw, None, branch=True).deviation_kw
         except NoBand:  # it found nothing within its nodes

@@ -77,6 +77,7 @@ def _pre_evaluation(block: Any, problem: Problem, settings: Settings) -> None:
         block.rows.add(block.factor[i] == factor_kw(settings, block.lower[i], block.upper[i], reference[i]))
         block.rows.add(block.lower[i] <= block.upper[i])
 
+    block.tangents = pyo.ConstraintList()
     if settings.objective == "sum":
         block.cost = pyo.Expression(expr=-sum(block.factor.values()))  # (4)
         return
@@ -86,7 +87,7 @@ def _pre_evaluation(block: Any, problem: Problem, settings: Settings) -> None:
         widest = max(most[i] - least[i], NO_WIDTH_KW)
         count = int(np.ceil(np.log(widest / NO_WIDTH_KW) / np.log(_TANGENT_RATIO))) + 1
         for point in (NO_WIDTH_KW * _TANGENT_RATIO ** np.arange(count)).tolist():
-            block.rows.add(block.logarithm[i] <= np.log(point) + block.factor[i] / point - 1)
+            block.tangents.add(block.logarithm[i] <= np.log(point) + block.factor[i] / point - 1)
     block.cost = pyo.Expression(expr=-volume_scale_kw(problem) * sum(block.logarithm.values()))
 
 

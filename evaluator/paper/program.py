@@ -17,7 +17,7 @@ from evaluator.window import Flags, Floats, Ints
 # Effort after which a search settles for the gap that it must reach. Counts, unlike seconds, are repeatable.
 _PATIENCE_NODES = 200
 _PATIENCE_CHECKS = 400  # how often HiGHS asks whether to go on
-_MOST_NODES = 20_000  # where it stops short of that gap
+_MOST_NODES = 5_000  # where it stops short of that gap
 
 
 class OutOfTime(Exception):
