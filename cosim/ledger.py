@@ -88,7 +88,7 @@ class Ledger:
     def _periods(self, offer: Offer, rows: Arrays, at_limit: np.ndarray) -> Arrays:
         tracking, length = self._study.scenario.tracking, self._study.scenario.time.period_min
         count = len(at_limit) // length
-        allowance = np.broadcast_to(tracking.allowance_kw_min, len(offer.band.firm))[:count].astype(float)
+        allowance = np.resize(np.array(tracking.allowance_kw_min, float), count)
         judged = judge(
             rows["flexible_kw"],
             rows["command_kw"],

@@ -120,7 +120,10 @@ class DeviceSimulator(Adapter):
             setpoints = setpoint_messages(minute, powers_kw)
         record = self.part.step(setpoints)
         totals = {"flexible_kw": float(record["flexible_kw"]), "total_kw": float(record["fleet_kw"].sum())}
-        return {**record, **totals, "record": record, "telemetry": self.part.telemetry()}
+        telemetry = self.part.telemetry()
+        for values in (*record.values(), *telemetry.values()):
+            values.flags.writeable = False  # some are the devices' own state
+        return {**record, **totals, "record": record, "telemetry": telemetry}
 
 
 class ChannelSimulator(Adapter):

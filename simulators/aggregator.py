@@ -15,7 +15,7 @@ from simulators.estimator import Estimate
 
 @dataclass(frozen=True)
 class Situation:
-    """All that an aggregator may know in one minute. It must not write into the arrays.
+    """All that an aggregator may know in one minute. The arrays are read-only.
 
     Tables have a row for this minute and for each that is left of the period, and a column for each device:
     the TCLs, the batteries, then the cars. Powers are absolute unless they are the fleet's.
@@ -36,11 +36,11 @@ class Situation:
     @property
     def level(self) -> Floats:
         """Each device's estimated temperature (C) or energy (kWh)."""
-        return self.estimate.body.level
+        return self.estimate.body.level.copy()
 
     @property
     def reported_present(self) -> Flags:
-        return self.estimate.conditions.present
+        return self.estimate.conditions.present.copy()
 
 
 class Aggregator(Protocol):

@@ -99,6 +99,8 @@ class Dispatcher:
         spending = self._settings.settling_min if self._settings.spend_allowance else 0
         as_planned = (np.arange(length) < spending) | (not band.firm[period])
         goal_kw = np.where(as_planned, ((plan_kw - baseline_kw) * present).sum(axis=1), command_kw)
+        for table in (goal_kw, plan_kw, low_kw, high_kw, present, baseline_kw):
+            table.flags.writeable = False
         return Situation(
             estimate.minute,
             False,
@@ -120,7 +122,7 @@ class Dispatcher:
         band, period, settings = offer.band, offer.period(estimate.minute), self._settings
         outlook = self._forecaster.outlook(estimate, (len(band.firm) - period) * self._period_min)
         if np.ndim(settings.allowance_kw_min):
-            rest = np.asarray(settings.allowance_kw_min)[period:]
+            rest = np.resize(settings.allowance_kw_min, len(band.firm))[period:]
             settings = dataclasses.replace(settings, allowance_kw_min=tuple(rest))
         with refusals_as_input_errors(self._study):
             power_kw = decompose(

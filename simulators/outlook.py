@@ -95,7 +95,7 @@ class Forecaster:
     def _rooms(self, estimate: Estimate, on: Flags, setpoint_c: Floats) -> Rooms:
         tcls, layout = self._study.tcls, self._model.layout
         return Rooms(
-            temperature_c=estimate.body.level[layout.rooms],
+            temperature_c=estimate.body.level[layout.rooms].copy(),
             rated_kw=tcls.rated_kw,
             resistance_c_per_kw=tcls.resistance_c_per_kw,
             capacitance_kwh_per_c=tcls.capacitance_kwh_per_c,

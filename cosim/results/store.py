@@ -31,6 +31,7 @@ class Store:
     def __init__(self, path: Path, header: Header) -> None:
         self.path, self.header = path.resolve(), header
         self.journal = Journal(self.path)
+        self._lock_path = self.journal.folder / "lock"
         self.ends_min: list[int] = []
         self._may_show = False  # whether an unfinished file would replace nothing but this run's own
         self._show_after = 0.0
@@ -49,23 +50,28 @@ class Store:
                     f"--out {path}: it exists and is not a result. Choose another name, or delete it."
                 )
             self.journal.folder.mkdir(exist_ok=True)
-            self._lock = _lock(self.journal.folder / "lock", path)
+            self._lock = _lock(self._lock_path, path)
         except (OSError, sqlite3.Error) as error:
             raise InputError(f"--out {path}: it cannot be written ({error}). Choose another place.") from None
         self._may_show = not path.exists() or not path.stat().st_size
         return self
 
     def __exit__(self, *error: object) -> None:
-        # Delete the lock while holding it, so that no other run takes it. Windows needs it closed first.
-        for _ in range(2):
-            if not self.journal.ends_min():
-                with suppress(OSError):
-                    self.journal.clear()
-                    (self.journal.folder / "lock").unlink()
-                    self.journal.folder.rmdir()
-                    break
+        if self.journal.ends_min():
             self._lock.close()
+            return
+        with suppress(OSError):
+            self.journal.clear()
+        # Delete the lock while holding it, so that no other run takes it. Windows needs it closed first.
+        try:
+            self._lock_path.unlink(missing_ok=True)
+        except OSError:
+            self._lock.close()
+            with suppress(OSError):
+                self._lock_path.unlink()
         self._lock.close()
+        with suppress(OSError):
+            self.journal.folder.rmdir()
 
     def resume(self) -> tuple[State, list[Arrays]] | Stored | None:
         """The last saved state with the narrow blocks before it, or the finished result, or nothing."""

@@ -23,7 +23,7 @@ class Inbox:
 
     def receive(self, minute: int, messages: Messages) -> Demand:
         self.held_kw = start_kw = np.where(
-            minute - self._heard_min > self._patience_min, np.nan, self.held_kw
+            minute - self._heard_min >= self._patience_min, np.nan, self.held_kw
         )
         if not messages or not len(messages["device"]):
             return Demand(start_kw)

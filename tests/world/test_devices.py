@@ -144,7 +144,7 @@ def test_a_lag_is_a_first_order_response_from_the_landing(tmp_path):
 
 def test_a_device_falls_back_after_a_silence_and_returns(tmp_path):
     study = study_of(tmp_path, battery=[BATTERY], communication={"fallback_after_min": 2})
-    assert drive(study, [5, None, None, None, None, 6])["power_kw"][:, 0].tolist() == [5, 5, 5, 0, 0, 6]
+    assert drive(study, [5, None, None, None, None, 6])["power_kw"][:, 0].tolist() == [5, 5, 0, 0, 0, 6]
 
 
 def test_on_off_units_keep_minimum_times_and_comfort_whatever_they_are_told(tmp_path):
