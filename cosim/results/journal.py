@@ -24,10 +24,10 @@ _HEADER = "header.npz"
 
 
 @contextmanager
-def replacing(path: Path, scratch: Path) -> Iterator[BinaryIO]:
+def replacing(path: Path, scratch: Path, buffering: int = -1) -> Iterator[BinaryIO]:
     """Write to `scratch`, and put it in place in one step. A reader of the old file goes on reading that."""
     try:
-        with scratch.open("w+b") as file:
+        with scratch.open("w+b", buffering) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

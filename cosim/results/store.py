@@ -120,7 +120,7 @@ class Store:
         self.journal.clear()
 
     def _publish(self, verdict: Verdict, finished: bool) -> None:
-        with replacing(self.path, self.journal.scratch) as file:
+        with replacing(self.path, self.journal.scratch, buffering=0) as file:
             write_result(file, self.journal, self.ends_min, verdict, finished)
 
     def _check_same(self, other: Header) -> None:

@@ -21,37 +21,68 @@ def is_wide(path: str) -> bool:
 
 
 class _Steady:
-    """A file that hides a failed write from HDF5, which can crash on one, and raises it afterwards."""
+    """A file for HDF5, which can crash after a failed write.
 
-    def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        self.failure: BaseException | None = None
-        self.read, self.tell = file.read, file.tell
+    From a failure on, writes stay in memory, so that HDF5 closes in good order. `check` raises the failure.
+    """
 
-    def _guarded(self, name: str, *args: Any) -> Any:
+    def __init__(self, raw: BinaryIO) -> None:
+        self._raw, self._position, self._size = raw, 0, 0
+        self._failure: OSError | None = None
+        self._unwritten: list[tuple[int, bytes]] = []
+
+    def check(self) -> None:
+        if self._failure is not None:
+            raise self._failure
+
+    def tell(self) -> int:
+        return self._position
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def read(self, count: int) -> bytes:
+        start = self._raw.seek(self._position)
+        data = bytearray(self._raw.read(count).ljust(count, b"\0"))
+        for at, piece in self._unwritten:
+            first, end = max(at, start), min(at + len(piece), start + count)
+            if first < end:
+                data[first - start : end - start] = piece[first - at : end - at]
+        self._position += count
+        return bytes(data)
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
         try:
-            return getattr(self._file, name)(*args) if self.failure is None else 0
-        except (OSError, KeyboardInterrupt) as error:
-            self.failure = error
-            return 0
+            self._raw.seek(self._position)
+            while rest and self._failure is None:
+                rest = rest[self._raw.write(rest) :]
+        except OSError as error:
+            self._failure = error.with_traceback(None)  # its frames would keep HDF5's buffer
+        if self._failure is not None:
+            self._unwritten.append((self._position, bytes(whole)))
+        self._position += len(whole)
+        self._size = max(self._size, self._position)
+        return len(whole)
 
-    def seek(self, *args: Any) -> Any:
-        return self._guarded("seek", *args)
+    def truncate(self, size: int) -> int:
+        try:
+            self._raw.truncate(size)
+        except OSError as error:
+            self._failure = self._failure or error
+        self._size = size
+        return size
 
-    def write(self, data: Any) -> Any:
-        return self._guarded("write", data)
-
-    def truncate(self, size: int) -> Any:
-        return self._guarded("truncate", size)
-
-    def flush(self) -> Any:
-        return self._guarded("flush")
+    def flush(self) -> None:
+        """Nothing is buffered."""
 
 
 def write_result(
-    file: BinaryIO, journal: Journal, ends_min: list[int], verdict: Verdict, finished: bool
+    raw: BinaryIO, journal: Journal, ends_min: list[int], verdict: Verdict, finished: bool
 ) -> None:
-    header, steady = journal.header(), _Steady(file)
+    """`raw` is an empty, unbuffered file."""
+    header, steady = journal.header(), _Steady(raw)
     with h5py.File(steady, "w") as result:
         summary = json.dumps({**verdict.as_dict(), "out": None})
         result.attrs.update({**header.attributes, "finished": finished, "summary": summary})
@@ -67,6 +98,7 @@ def write_result(
                 if rows.size:
                     wide[path][first_min:end_min] = rows
             narrow.append(block)
+            steady.check()
         for path, values in (header.arrays | join(narrow)).items():
             text = values.dtype.kind == "U"
             data = np.char.replace(values, "\0", "").astype(object) if text and values.size else values
@@ -74,5 +106,4 @@ def write_result(
             if values.size:
                 dataset[...] = data
             dataset.attrs["unit"] = unit_of(path, values)
-    if steady.failure is not None:
-        raise steady.failure
+    steady.check()

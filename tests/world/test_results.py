@@ -153,7 +153,8 @@ def test_a_full_disk_keeps_the_finished_windows(unbroken, tmp_path, stop_at, mon
     assert_same(out, whole)
 
 
-def test_a_disk_that_fills_inside_hdf5_leaves_the_old_result(unbroken, tmp_path, monkeypatch):
+@pytest.mark.parametrize("free_bytes", [100, 30_000, 150_000])
+def test_a_disk_that_fills_inside_hdf5_leaves_the_old_result(unbroken, tmp_path, monkeypatch, free_bytes):
     scenario, whole, _ = unbroken
     out = Path(shutil.copy(KEPT / "result.h5", tmp_path / "run.h5"))
 
@@ -165,9 +166,9 @@ def test_a_disk_that_fills_inside_hdf5_leaves_the_old_result(unbroken, tmp_path,
             return getattr(self.file, name)
 
         def write(self, data):
-            if self.file.tell() > 30_000:
+            if self.file.tell() >= free_bytes:
                 raise OSError(errno.ENOSPC, "No space left on device")
-            return self.file.write(data)
+            return self.file.write(data[: free_bytes - self.file.tell()])
 
     with monkeypatch.context() as disk:
         disk.setattr(
