@@ -66,7 +66,7 @@ def run(
 @app.command()
 def evaluate(scenario: Scenario, at: At = None, overrides: Overrides = None, as_json: AsJson = False) -> None:
     """Compute one window's band."""
-    _finish(lambda: cosim.evaluate(scenario, at=at, overrides=overrides), as_json)
+    _finish(lambda: cosim.evaluate(scenario, at=at, overrides=overrides), as_json, strict=False)
 
 
 @app.command()

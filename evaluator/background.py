@@ -48,7 +48,7 @@ class Background:
         return tuple(
             Concession(
                 quantity=int(column % count),
-                name=self.grid.names[column % count],
+                name=self.grid.names[int(column % count)],
                 cause=cause,
                 minutes=np.flatnonzero(where[:, column]),
                 limit=limits[where[:, column], column] * (1 if column < count else -1),
@@ -81,11 +81,16 @@ def normalised(slopes: Floats) -> tuple[Floats, Floats]:
     return np.where(np.abs(weights) > 2e-3, weights, 0.0), scale
 
 
+def directions(weights: Floats) -> Floats:
+    units: Floats = weights / np.maximum(np.linalg.norm(weights, axis=-1, keepdims=True), 1e-300)
+    return units
+
+
 def distinct(weights: Floats, urgency: Floats, alike: float) -> list[int]:
     """The most urgent of each set of nearly parallel rows. Keeping it often keeps the others too."""
-    directions = weights / np.maximum(np.linalg.norm(weights, axis=1), 1e-300)[:, None]
+    units = directions(weights)
     chosen: list[int] = []
     for row in np.argsort(-urgency, kind="stable"):
-        if not (directions[chosen] @ directions[row] > alike).any():
+        if not (units[chosen] @ units[row] > alike).any():
             chosen.append(int(row))
     return chosen

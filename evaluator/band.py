@@ -61,7 +61,7 @@ class Band:
     gap: float
     # "time-limit" is a proven band short of the gap asked for. "fallback" promises nothing: no period is firm.
     status: Literal["solved", "time-limit", "fallback"] = "solved"
-    note: str = ""  # why the status is not "solved"
+    note: str = ""  # why the status is not "solved", or anything unusual about the solve
     seconds: float = 0.0
     plan: Plan | None = None  # the two-stage methods have none
     concessions: tuple[Concession, ...] = ()

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from evaluator.background import Background
 from evaluator.band import Concession
 from evaluator.feeder_limits import FeederLimits, Result, Trial
@@ -14,7 +16,7 @@ from evaluator.inputs import read_inputs
 from evaluator.prepare import unsettled
 from evaluator.problem import Caution, LinearLimit
 from evaluator.smoothing import even_charging_kw
-from evaluator.window import Settings, Window
+from evaluator.window import Flags, Settings, Window
 
 
 class Case:
@@ -41,6 +43,12 @@ class Case:
     @property
     def concessions(self) -> tuple[Concession, ...]:
         return self._feeder.concessions if self._feeder else ()
+
+    @property
+    def unchecked(self) -> Flags:
+        """The periods in which the feeder's flow diverges whatever the fleet does."""
+        blind = self._feeder.blind if self._feeder and self._limited else np.zeros(self.fleet.minutes, bool)
+        return np.asarray(blind.reshape(self.problem.periods, -1).any(axis=1))
 
     def within_limits(self, solve: Callable[[tuple[LinearLimit, ...]], Trial[Result]]) -> Result:
         """Call `solve` with ever better linear limits, until the AC flow confirms its extremes.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from contextlib import suppress
 from dataclasses import replace
 
@@ -18,10 +19,8 @@ from evaluator.proof import plan_fault
 from evaluator.steps import Choices, GainLine, build_choices, chord_line, safe_line
 from evaluator.window import Flags, Floats, Settings
 
-# Up to these sizes, a gap that the fast engine leaves open is worth a slower second attempt.
-_UNMERGE_UP_TO_STEPS = 40_000
+# With this few binaries, a gap that the fast engine leaves open is worth closing by branch and bound.
 _BRANCH_UP_TO_BINARIES = 16
-_BRANCH_NODES = 100
 _SIGN_ROUNDS = 3
 _CHATTER_GAPS = 5
 _CAUTIOUS_GAP = 0.1
@@ -38,11 +37,24 @@ def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
         search.branch()
         return search.answer()
 
+    try:
+        return _fast(problem, settings, exact, deadline)
+    except NoBand as error:
+        if not problem.settled or len(exact.steps.start) > one_model.UP_TO_STEPS or time.monotonic() > deadline:
+            raise
+        # A settled problem has a band, so the engine lost its way in a window with almost no room.
+        search = _Search(problem, settings, exact, exact, deadline)
+        search.branch(one_model.FEW_NODES)
+        answer = search.answer()
+        return replace(answer, band=replace(answer.band, note=f"solved by HiGHS, because {error}"))
+
+
+def _fast(problem: Problem, settings: Settings, exact: Choices, deadline: float) -> Answer:
     merged = build_choices(problem.fleet, problem.period_min, merge=True) if problem.fleet.rooms else exact
     search = _Search(problem, settings, merged, exact, deadline)
     try:
         search.relax()
-        unmerge = search.merging_loss > 1.5 * settings.gap and len(exact.steps.start) <= _UNMERGE_UP_TO_STEPS
+        unmerge = search.merging_loss > 1.5 * settings.gap and len(exact.steps.start) <= one_model.UP_TO_STEPS
     except NoBand:
         # Rooms that take turns may be unable to hold what free ones can.
         if not (merged.merged and problem.settled):
@@ -57,7 +69,7 @@ def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
     small = 0 < exact.steps.lossy.sum() <= _BRANCH_UP_TO_BINARIES and len(exact.steps.start) <= 200
     if search.gap > settings.gap and (alone or small) and not search.choices.merged:
         with suppress(NoBand):  # the band so far stands, with its larger gap
-            search.branch(_BRANCH_NODES)
+            search.branch(one_model.FEW_NODES)
     return search.answer()
 
 

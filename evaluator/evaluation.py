@@ -50,6 +50,7 @@ def evaluate_with_caution(window: Window, settings: Settings, caution: Caution |
             band = _fallback(case.problem, settings, str(error))
         return replace(
             band,
+            firm=band.firm & ~case.unchecked,
             seconds=time.monotonic() - began,
             concessions=case.concessions,
             overloads_ahead=case.outlook.overloads_ahead,

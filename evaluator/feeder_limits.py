@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from evaluator.background import Background, distinct, normalised
+from evaluator.background import Background, directions, distinct, normalised
 from evaluator.band import Concession
 from evaluator.errors import NoBand
 from evaluator.problem import Fleet, LinearLimit
@@ -22,6 +22,9 @@ _MAX_LOOSENINGS = 3
 _PATIENT_ROUNDS = 4  # after these, margins grow until the flow passes
 # Shares of the band's width: a margin that lets Newton's method end, and room worth another round.
 _MARGIN, _TIMID = 1e-3, 3e-3
+# Further beyond a limit than this many tolerances (30 % of a rating, 0.03 pu), slopes can mislead.
+_FAR = 300.0
+_ALIKE = 0.95  # cosine between rows of which one may stand for the other
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,8 @@ class _Row:
     column: int = -1  # of Background's values; -1 for a cap that keeps the flow solvable
     scale: float = 1.0  # of the value, for each kW
     margin_kw: Floats | float = 0.0
+    alike: Ints | None = None  # the columns whose rows would be nearly parallel
+    alike_scale: Floats | None = None
 
 
 class FeederLimits:
@@ -54,9 +59,20 @@ class FeederLimits:
         self._anchor_kw = self._by_bus(safe_plan_kw)
         self._least_kw, self._most_kw = self._by_bus(fleet.min_kw), self._by_bus(fleet.max_kw)
         self._watched: dict[tuple[int, int], float] = {}  # (side, column): extra margin in kW
-        self._caps: dict[tuple[int, int], _Row] = {}
-        self._blind = np.zeros(fleet.minutes, bool)  # minutes whose flow diverges even on the safe plan
+        self._caps: dict[tuple[bool, int], _Row] = {}
         self._rows: list[_Row] = []
+        # Where the flow diverges with the fleet at rest, nothing can be checked, so nothing is offered.
+        self._anchor = background.values(self._minutes, self._anchor_kw)
+        self.blind = np.zeros(fleet.minutes, bool)
+        if len(failed := np.flatnonzero(np.isnan(self._anchor).any(axis=1))):
+            self._anchor[failed] = background.values(failed, 0 * self._anchor_kw[failed])
+            self.blind = np.isnan(self._anchor).any(axis=1)
+            self._anchor_kw[failed] *= self.blind[failed, None]
+            for minute in np.flatnonzero(self.blind):
+                for high in (False, True):
+                    self._cap(high, minute, self._anchor_kw[minute].sum())
+            self._rows += self._caps.values()
+        self._anchor_passes = not len(failed) and (self._anchor <= self._strict()).all()
         self._background_concessions = background.concessions("background", self._conceded, self._limits)
         self.concessions: tuple[Concession, ...] = self._background_concessions
 
@@ -77,7 +93,7 @@ class FeederLimits:
             spread_kw = float((points_kw[-1] - points_kw[0]).sum(axis=1).mean())
             width_kw = max(spread_kw, 0.02 * float((self._most_kw - self._least_kw).sum(axis=1).mean()), 0.1)
             eased, allowed = self._allowed(trial.limits, round_)
-            broken = ~(values <= allowed) & ~self._blind[:, None]
+            broken = ~(values <= allowed) & ~self.blind[:, None]
             if not broken.any():
                 passed.append(trial.result)
                 worst = np.fmax.reduce(values, axis=0)
@@ -87,8 +103,7 @@ class FeederLimits:
                     trial.limits, points_kw, values, width_kw
                 ):
                     break
-            # Limits that all give way together must all be rows, to be eased.
-            self._linearise(points_kw, values, allowed, width_kw, 2.0 if eased.any() else 0.95, round_)
+            self._linearise(points_kw, values, allowed, width_kw, round_)
         if not passed:
             raise NoBand("the AC power flow did not confirm any band")
         return passed[-1]
@@ -128,11 +143,12 @@ class FeederLimits:
         eased = np.zeros(allowed.shape, bool)
         for row, limit in zip(self._rows, used, strict=True):
             extra_kw = limit.bound_kw - row.limit.bound_kw
-            if row.column >= 0 and (extra_kw > 0).any():
-                cells = row.minutes[extra_kw > 0], row.column
-                extra = (np.maximum(extra_kw - row.margin_kw, 0) * row.scale)[extra_kw > 0]
-                slack = 0.5 * tolerance[row.column] + 0.01 * extra
-                allowed[cells] = np.maximum(allowed[cells], self._limits[cells] + extra + slack)
+            # Nothing needs to give way if the safe plan passes; the row was just too timid.
+            if row.alike is not None and (extra_kw > 0).any() and not self._anchor_passes:
+                # The limits that the row stands for give way with it, by no more kW.
+                cells = np.ix_(row.minutes[extra_kw > 0], row.alike)
+                extra = 1.01 * np.maximum(extra_kw - row.margin_kw, 0)[extra_kw > 0, None] * row.alike_scale
+                allowed[cells] = np.maximum(allowed[cells], self._limits[cells] + extra + tolerance[row.alike] / 2)
                 eased[cells] = True
         return eased, allowed
 
@@ -151,28 +167,28 @@ class FeederLimits:
         return False
 
     def _linearise(
-        self, points_kw: Floats, values: Floats, allowed: Floats, width_kw: float, alike: float, round_: int
+        self, points_kw: Floats, values: Floats, allowed: Floats, width_kw: float, round_: int
     ) -> None:
         self._rows = []
         for side in range(len(points_kw)):
             high = side == len(points_kw) - 1
-            point_kw, value = self._solvable(side, high, points_kw[side], values[side])
-            over = np.where(self._blind[:, None] | ~(value > allowed), 0.0, value - self._limits)
+            point_kw, value = self._pulled_back(high, points_kw[side], values[side])
+            over = np.where(self.blind[:, None] | ~(value > allowed), 0.0, value - self._limits)
             if not over.any() and not any(key[0] == side for key in self._watched):
                 continue
-            excess = np.where(self._blind, -np.inf, self._excess(value))
+            excess = np.where(self.blind, -np.inf, self._excess(value))
             periods = []
             for minutes in self._minutes.reshape(-1, self._period_min):
-                if self._blind[minutes].all():
+                if self.blind[minutes].all():
                     continue
                 worst = minutes[excess[minutes].argmax()]
                 periods.append((minutes, *normalised(self._background.slopes(worst, point_kw[worst]))))
                 _, weights, scale = periods[-1]
                 columns = np.flatnonzero(over[minutes].any(axis=0))
                 over_kw = over[minutes][:, columns].max(axis=0) / scale[columns]
-                for index in distinct(weights[columns], over_kw, alike if round_ < 2 else max(alike, 0.999)):
+                for index in distinct(weights[columns], over_kw, _ALIKE if round_ < 2 else 0.999):
                     key = side, int(columns[index])
-                    stubborn = key in self._watched and round_ >= _PATIENT_ROUNDS and alike < 1
+                    stubborn = key in self._watched and round_ >= _PATIENT_ROUNDS
                     self._watched[key] = self._watched.get(key, 0.0) + stubborn * min(
                         over_kw[index], width_kw
                     )
@@ -191,35 +207,42 @@ class FeederLimits:
                     )
                     bound_kw = np.fmin(point_kw[minutes] @ w + room_kw, highest_kw + width_kw)
                     if (bound_kw < highest_kw).any():
+                        alike = np.flatnonzero(directions(weights) @ directions(w) > _ALIKE)
                         tolerance_kw = margins_kw.max() + self._background.tolerance[column] / scale[column]
                         limit = LinearLimit(w, int(minutes[0]), bound_kw, high, tolerance_kw)
-                        self._rows.append(_Row(limit, side, minutes, column, scale[column], margins_kw))
+                        self._rows.append(_Row(limit, side, minutes, column, scale[column], margins_kw, alike, scale[alike]))
         self._rows += self._caps.values()
 
-    def _solvable(self, side: int, high: bool, point_kw: Floats, value: Floats) -> tuple[Floats, Floats]:
-        """Move the minutes whose flow diverged back toward the safe plan, to just past the first limit.
+    def _pulled_back(self, high: bool, point_kw: Floats, value: Floats) -> tuple[Floats, Floats]:
+        """Move minutes that are far beyond a limit, or diverged, back toward the safe plan.
 
-        Where the flow diverges before any limit is met, cap the fleet's total instead.
+        They stay just far enough out to show what breaks. Where the flow diverges before anything does,
+        the fleet's total is capped instead.
         """
-        minutes = np.flatnonzero(np.isnan(value).any(axis=1) & ~self._blind)
+        reach = np.maximum(self._excess(self._anchor), 0) + _FAR
+        minutes = np.flatnonzero((self._excess(value) > 2 * reach) & ~self.blind)
         if not len(minutes):
             return point_kw, value
         point_kw, value = point_kw.copy(), value.copy()
-        near, far = self._anchor_kw[minutes], point_kw[minutes]
-        near_value, far_value = self._background.values(minutes, near), value[minutes]
-        self._blind[minutes] = np.isnan(near_value).any(axis=1)
-        start = np.maximum(self._excess(near_value, minutes), 0)
-        for _ in range(8):
-            middle = (near + far) / 2
-            middle_value = self._background.values(minutes, middle)
-            good = (self._excess(middle_value, minutes) <= start) & ~self._blind[minutes]
-            near[good], near_value[good] = middle[good], middle_value[good]
-            far[~good], far_value[~good] = middle[~good], middle_value[~good]
-        capped = np.isnan(far_value).any(axis=1) | self._blind[minutes]
+        near, near_value = self._anchor_kw[minutes], self._anchor[minutes]
+        far, far_value = point_kw[minutes], value[minutes]
+        for _ in range(12):
+            if not len(cases := np.flatnonzero(self._excess(far_value, minutes) > 2 * reach[minutes])):
+                break
+            middle = (near[cases] + far[cases]) / 2
+            middle_value = self._background.values(minutes[cases], middle)
+            good = self._excess(middle_value, minutes[cases]) <= reach[minutes[cases]]
+            near[cases[good]], near_value[cases[good]] = middle[good], middle_value[good]
+            far[cases[~good]], far_value[cases[~good]] = middle[~good], middle_value[~good]
+        capped = np.isnan(far_value).any(axis=1)
         for minute, total_kw in zip(minutes[capped], near[capped].sum(axis=1), strict=True):
-            sign = 1.0 if high else -1.0
-            limit = LinearLimit(np.full(near.shape[1], sign), int(minute), np.array([sign * total_kw]), high)
-            self._caps[side, int(minute)] = _Row(limit, side, np.array([minute]))
+            self._cap(high, minute, 0.99 * total_kw + 0.01 * self._anchor_kw[minute].sum())
         point_kw[minutes] = np.where(capped[:, None], near, far)
         value[minutes] = np.where(capped[:, None], near_value, far_value)
         return point_kw, value
+
+    def _cap(self, high: bool, minute: np.intp, total_kw: float) -> None:
+        sign = 1.0 if high else -1.0
+        weights = np.full(self._background.grid.buses, sign)
+        limit = LinearLimit(weights, int(minute), np.array([sign * total_kw]), high)
+        self._caps[high, int(minute)] = _Row(limit, int(high), np.array([minute]))

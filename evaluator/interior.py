@@ -16,15 +16,17 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from evaluator import riccati
 from evaluator.errors import NoBand
 from evaluator.program import Program, Solution
+from evaluator.proof import precision_kw
 from evaluator.smoothing import Smoothing
 from evaluator.steps import GainLine, Steps
 from evaluator.window import Floats
 
-_MAX_ITERATIONS = 100
+_MAX_ITERATIONS = 120
 _FEASIBLE_KW = 1e-6
+_NEARLY, _PATIENCE = 30, 5
 # The proximal terms, relative to the problem's own scale. A search that breaks down is redone with more.
 _INERTIA, _GIVE = 1e-4, 1e-8
-_DAMPINGS = (1.0, 30.0, 1000.0)
+_DAMPINGS = (1.0, 100.0)
 COUNT = [0, 0]
 FAIL = []
 DEBUG = False
@@ -71,6 +73,7 @@ class _Search:
         self.steps, self.line, self.program, self.size = steps, line, program, size
         width, length = np.maximum(steps.most - steps.least, 0.1), steps.stop - steps.start
         self.typical_price = size / max(float(width @ length), 1e-9)
+        self.precision_kw = precision_kw(float(width.max(initial=0))) / 10
         self.give = damping * _GIVE * width
         inertia = damping * _INERTIA * self.typical_price * length / width
         self.devices = riccati.new_iterate(len(steps.waste), *smoothing, inertia, np.zeros(len(width)))
@@ -89,12 +92,19 @@ class _Search:
         """None if the search breaks down."""
         elastic = self.program.elastic
         COUNT[0] += 1
+        stalled = 0
+        nearly: list[tuple[Solution, Prices]] = []
         for _ in range(_MAX_ITERATIONS):
             stretch = self.z[elastic].max(initial=0)
             feasible = max(self.error, stretch) <= _FEASIBLE_KW
             if self.dual_error <= 1e-3:
                 if feasible and self.gap <= tolerance:
                     return self.result(True)
+                # Rounding can stall the last digits; the certificate then shows what that cost.
+                if max(self.error, stretch) <= self.precision_kw and self.gap <= _NEARLY * tolerance:
+                    nearly.append(self.result(True))
+                    if len(nearly) > _PATIENCE:
+                        break
                 # An elastic column shrinks with the gap, unless it is needed.
                 needed = self.z[elastic] @ self.program.cost[elastic] > 10 * self.gap
                 if needed and stretch > max(_FEASIBLE_KW, 10 * self.error):
@@ -107,9 +117,11 @@ class _Search:
                 tolerance = min(tolerance, self.gap)
             self.iterate(tolerance)
             COUNT[1] += 1
-            if not np.isfinite(self.gap):
+            # Past the tolerance, only rounding keeps the error up.
+            stalled += self.gap < _NEARLY * tolerance
+            if not np.isfinite(self.gap) or stalled > 5 * _PATIENCE:
                 break
-        return None
+        return nearly[-1] if nearly else None
 
     def result(self, complete: bool) -> tuple[Solution, Prices]:
         control, dual = self.devices.control, self.devices.dual

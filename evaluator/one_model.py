@@ -10,6 +10,8 @@ from evaluator.steps import Steps
 from evaluator.window import Floats, Ints
 
 _INF = np.inf
+# How far the fast engine leans on this one: the largest window, and the nodes of the search.
+UP_TO_STEPS, FEW_NODES = 40_000, 100
 
 
 def solve(

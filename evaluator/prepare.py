@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 
 import numpy as np
 
-from evaluator import interior
+from evaluator import interior, one_model
+from evaluator.errors import NoBand
 from evaluator.fleet import build_fleet, safe_plan_kw
 from evaluator.inputs import read_inputs
 from evaluator.problem import Fleet, LinearLimit, Problem
-from evaluator.program import LOW, Builder
+from evaluator.program import LOW, Builder, Program, Solution
 from evaluator.smoothing import tie_break
 from evaluator.steps import Choices, build_choices, safe_line
 from evaluator.window import Floats, Settings, Window
 
 _FIRM_KW = 1e-6
-# Costs for each kW: of overload and of deviation in a minute, and of a command's distance from zero.
-_OVERLOAD, _DEVIATION, _DISTANCE = 300.0, 1.0, 1e-3
+# Against a kW of deviation in a minute: a kW of overload, and of a command's distance from zero.
+_OVERLOAD, _DISTANCE = 100.0, 1e-3
+_SIGN_ROUNDS = 4
 
 
 def prepare(window: Window, settings: Settings) -> Problem:
@@ -51,65 +54,64 @@ def settle(problem: Problem, deadline: float) -> Problem:
     choices = build_choices(problem.fleet, problem.period_min, merge=True)
     # Where only one of two periods can be firm, it is the earlier: the later one may be evaluated again.
     weights = np.linspace(1, 0.9, problem.periods)
-    best = _nearest(problem, choices, weights, deadline)
+    best = _in_order(problem, choices, weights, deadline)
     if choices.merged and not (best.firm.all() and best.limits is problem.limits):
         choices = build_choices(problem.fleet, problem.period_min)
-        best = _nearest(problem, choices, weights, deadline)
+        best = _in_order(problem, choices, weights, deadline)
     if (~best.firm).sum() > 1:
         # The least total may spoil several periods a little; try to save those that are nearly firm.
         deviation = np.abs(best.offset_kw).reshape(problem.periods, -1).sum(axis=1)
-        weights *= np.maximum(deviation[~best.firm].min() / np.maximum(deviation, _FIRM_KW), 0.02).clip(max=1)
-        other = _nearest(
-            replace(problem, reference_plan_kw=best.reference_plan_kw), choices, weights, deadline
-        )
-        if other.firm.sum() > best.firm.sum():
+        weights *= np.clip(deviation[~best.firm].min() / np.maximum(deviation, _FIRM_KW), 0.02, 1)
+        again = replace(problem, limits=best.limits, reference_plan_kw=best.reference_plan_kw)
+        if (other := _nearest(again, choices, _OVERLOAD, weights, deadline)).firm.sum() > best.firm.sum():
             return other
     return best
 
 
-def _nearest(problem: Problem, choices: Choices, weights: Floats, deadline: float) -> Problem:
+def _in_order(problem: Problem, choices: Choices, weights: Floats, deadline: float) -> Problem:
+    """Overload gets a solve of its own, since one objective cannot span all three orders of magnitude."""
+    if problem.limits:
+        eased = _nearest(problem, choices, 1.0, _DISTANCE * weights, deadline)
+        problem = replace(problem, limits=eased.limits, reference_plan_kw=eased.reference_plan_kw)
+    return _nearest(problem, choices, _OVERLOAD, weights, deadline)
+
+
+def _nearest(
+    problem: Problem, choices: Choices, overload_cost: float, deviation_costs: Floats, deadline: float
+) -> Problem:
     fleet, steps, period_min = problem.fleet, choices.steps, problem.period_min
     scale_kw = max(float((np.abs(fleet.max_kw) + np.abs(fleet.min_kw)).sum(axis=1).max()), 1e-2)
+    distance_cost = _DISTANCE * deviation_costs.max()
     builder = Builder(choices.reference_kw, fleet.bus, problem.limits)
     # Only the lower trajectory is in the rows; the upper one is its witness against the ceilings.
     balance = builder.balance_rows(LOW, -fleet.flexible_kw(choices.reference_kw))
     limits = builder.limit_rows(scale_kw, LOW)
     # The quadratic spreads an overload that cannot be avoided.
-    overload = builder.columns(len(limits), scale_kw, _OVERLOAD, 0.1 * _OVERLOAD / scale_kw)
+    overload = builder.columns(len(limits), scale_kw, overload_cost, overload_cost / scale_kw)
     builder.enter(limits, overload, -1)
     commands, deviations = [], []
     for sign in (1, -1):
-        commands.append(builder.columns(problem.periods, 0.1 * scale_kw, _DISTANCE, _DISTANCE / scale_kw))
+        commands.append(builder.columns(problem.periods, 0.1 * scale_kw, distance_cost, distance_cost / scale_kw))
         builder.enter(balance, np.repeat(commands[-1], period_min), -sign)
-        deviations.append(
-            builder.columns(fleet.minutes, scale_kw, _DEVIATION * np.repeat(weights, period_min))
-        )
+        deviations.append(builder.columns(fleet.minutes, scale_kw, np.repeat(deviation_costs, period_min)))
         builder.enter(balance, deviations[-1], -sign)
     builder.allowance(balance, problem.allowance_kw_min, problem.settling_min)
     program = builder.finish()
 
-    discharging = steps.lossy & (choices.deviation_kw(problem.reference_plan_kw) < 0)
-    for _ in range(4):
-        solution, _ = interior.solve(
-            steps,
-            safe_line(steps, discharging),
-            program,
-            tie_break(steps, 1e-3 * _DISTANCE * scale_kw),
-            size=scale_kw,
-            tolerance=1e-9 * (len(steps.start) + fleet.minutes),
-            deadline=deadline,
-        )
-        command_kw, deviation_kw = (solution.z[up] - solution.z[down] for up, down in (commands, deviations))
-        firm = np.abs(deviation_kw).reshape(problem.periods, -1).max(axis=1) <= _FIRM_KW
-        overload_kw = np.where(solution.z[overload] > _FIRM_KW, solution.z[overload] + 1e-5, 0.0)
-        wrong = steps.lossy & np.where(discharging, solution.high_kw > _FIRM_KW, solution.high_kw < -_FIRM_KW)
-        if not wrong.any() or (firm.all() and not overload_kw.any()):
-            break
-        discharging ^= wrong
+    try:
+        solution = _with_signs(problem, choices, program, distance_cost * scale_kw, scale_kw, deadline)
+    except NoBand:
+        if len(steps.start) > one_model.UP_TO_STEPS or time.monotonic() > deadline:
+            raise
+        solution, _ = one_model.solve(steps, program, gap=1e-6, deadline=deadline, max_nodes=one_model.FEW_NODES)
 
-    plan_kw = np.clip(choices.power_kw(solution.low_kw), fleet.min_kw, fleet.max_kw)
+    command_kw, deviation_kw = (solution.z[up] - solution.z[down] for up, down in (commands, deviations))
+    firm = np.abs(deviation_kw).reshape(problem.periods, -1).max(axis=1) <= _FIRM_KW
     command_kw = np.where(np.abs(command_kw) < _FIRM_KW / 10, 0.0, command_kw)
+    plan_kw = np.clip(choices.power_kw(solution.low_kw), fleet.min_kw, fleet.max_kw)
     offset_kw = fleet.flexible_kw(plan_kw) - np.repeat(command_kw, period_min)
+    # A little more than is needed leaves the next solve some room.
+    overload_kw = np.where(solution.z[overload] > _FIRM_KW, 1.001 * solution.z[overload] + 1e-5 * scale_kw, 0.0)
     return replace(
         problem,
         allowance_kw_min=problem.allowance_kw_min * firm,
@@ -122,10 +124,35 @@ def _nearest(problem: Problem, choices: Choices, weights: Floats, deadline: floa
     )
 
 
+def _with_signs(
+    problem: Problem, choices: Choices, program: Program, least_cost: float, scale_kw: float, deadline: float
+) -> Solution:
+    """Start from the signs of a plan that is known to be feasible, and turn those that come out wrong."""
+    steps = choices.steps
+    discharging = steps.lossy & (choices.deviation_kw(problem.reference_plan_kw) < 0)
+    # Overload and deviation cost more than a command's distance does.
+    missed = program.cost > 1.5 * least_cost / scale_kw
+    cost = np.inf
+    for _ in range(_SIGN_ROUNDS):
+        solution, _ = interior.solve(
+            steps,
+            safe_line(steps, discharging),
+            program,
+            tie_break(steps, 1e-3 * least_cost),
+            size=10 * scale_kw,
+            tolerance=1e-8 * (len(steps.start) + problem.fleet.minutes),
+            deadline=deadline,
+        )
+        before, cost = cost, float(program.cost[missed] @ solution.z[missed])
+        wrong = steps.lossy & np.where(discharging, solution.high_kw > _FIRM_KW, solution.high_kw < -_FIRM_KW)
+        if not wrong.any() or cost < 1e-4 or cost > 0.999 * before:
+            break
+        discharging ^= wrong
+    return solution
+
+
 def _eased(limits: tuple[LinearLimit, ...], overload_kw: Floats) -> tuple[LinearLimit, ...]:
     if not overload_kw.any():
         return limits
     parts = np.split(overload_kw, np.cumsum([len(limit.bound_kw) for limit in limits])[:-1])
-    return tuple(
-        replace(limit, bound_kw=limit.bound_kw + part) for limit, part in zip(limits, parts, strict=True)
-    )
+    return tuple(replace(limit, bound_kw=limit.bound_kw + part) for limit, part in zip(limits, parts, strict=True))

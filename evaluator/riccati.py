@@ -48,8 +48,9 @@ class Iterate(NamedTuple):
 
 
 def new_iterate(devices: int, stiffness: Floats, centre: Floats, inertia: Floats, give: Floats) -> Iterate:
-    blocks = [np.zeros((len(stiffness), width)) for width in (3, 7, 7, 7, 5, 7, 7, 15)]
-    return Iterate(*blocks, stiffness, centre, inertia, give, np.zeros(devices))
+    widths = {"control": 3, "move": 5, "factors": 15}
+    blocks = {name: np.zeros((len(stiffness), widths.get(name, 7))) for name in Iterate._fields[:8]}
+    return Iterate(**blocks, stiffness=stiffness, centre=centre, inertia=inertia, give=give, shear=np.zeros(devices))
 
 
 @kernel
@@ -117,7 +118,9 @@ def advance(
                 product += it.slack[t, j] * it.dual[t, j]
             x, y = _residuals(steps, line, it, n, t, x, y)
             for j in range(used):
-                violation = max(violation, -it.residual[t, j] - it.slack[t, j])
+                # A power that is off in every minute adds up in the state.
+                adding_up = 1.0 if j in (FLOOR, CEILING) else 0.2 * rows.minutes
+                violation = max(violation, -adding_up * (it.residual[t, j] + it.slack[t, j]))
             for k in range(steps.start[t], steps.stop[t]):
                 sums[2 * k] += it.control[t, 0]
                 sums[2 * k + 1] += it.control[t, 1]

@@ -20,7 +20,7 @@ def as_found(steps: Steps, high_kw: Floats) -> Flags:
 
 
 def in_turns(steps: Steps, high_kw: Floats, block_min: int) -> Flags:
-    """Stores that would overfill discharge for whole blocks, as often as the relaxation has them, in turns."""
+    """Stores that would overfill take turns to discharge for a block, as often as in the relaxation."""
     discharging = as_found(steps, high_kw)
     for turn, device in enumerate(np.flatnonzero(overfill_kw_min(steps, high_kw) > 1e-3)):
         own = slice(steps.first[device], steps.first[device + 1])
@@ -28,8 +28,22 @@ def in_turns(steps: Steps, high_kw: Floats, block_min: int) -> Flags:
         block = steps.start[own] // block_min
         owed = np.cumsum(np.bincount(block, share * (steps.stop[own] - steps.start[own]))) / block_min
         due = np.floor(np.concatenate([[0], owed]) + (0.5 + turn * _GOLDEN) % 1)
-        discharging[own] = (np.diff(due) > 0)[block]
+        turns = (np.diff(due) > 0)[block]
+        if _keeps_floor(steps, own.start, turns):
+            discharging[own] = turns
     return discharging
+
+
+@kernel
+def _keeps_floor(steps: Steps, first: int, resting: Flags) -> bool:
+    """Whether a store can do without charging in these of its steps."""
+    state = 0.0
+    for t in range(first, first + len(resting)):
+        most = 0.0 if resting[t - first] else steps.most[t]
+        state = min(steps.decay[t] * state + steps.span[t] * most, steps.ceiling[t])
+        if state < steps.floor[t]:
+            return False
+    return True
 
 
 @kernel
