@@ -6,8 +6,10 @@ they can also be ordered, every later command can be followed, and the next call
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +29,7 @@ _OVERLOAD, _MISS_NOW, _MISS_LATER, _SPEND_NOW, _DISORDER, _EFFORT = 1e6, 1e4, 10
 _NOTHING = 1e-2  # a cost that is only rounding
 _SIGN_ROUNDS = 3
 _SIMPLEX_UP_TO_STEPS = 1_000
-_BRANCH_UP_TO_STEPS, _BRANCH_NODES = 2_000, 50
+_BRANCH_UP_TO_STEPS, _BRANCH_TO_SAVE_UP_TO_STEPS, _BRANCH_NODES = 300, 5_000, 50
 
 
 @dataclass(frozen=True)
@@ -64,64 +66,74 @@ def decompose(
     if edges_kw.shape != (2, case.problem.periods) or not np.isfinite([*edges_kw.flat, command_kw]).all():
         raise Unsupported(f"give a finite command, and finite edges for {case.problem.periods} periods")
     edges_kw[:, 0] = command_kw
-    tried: list[Floats] = []
+    edges_kw = edges_kw if case.problem.periods > 1 else edges_kw[:1]
+    feeder = grid and FeederLimits(
+        Background(_Lenient(grid), window.start_min, read_inputs(window, settings)),
+        case.fleet,
+        window.period_min,
+        case.problem.reference_plan_kw,
+    )
 
-    def within(limits: tuple[LinearLimit, ...]) -> Trial[Floats]:
-        problem = replace(case.problem, limits=limits)
-        trajectories = _best_split(problem, edges_kw if problem.periods > 1 else edges_kw[:1]).trajectories_kw
-        tried.append(trajectories[0][: window.period_min])
-        return Trial(tried[-1], trajectories, [_eased(problem, limit, trajectories) for limit in limits])
+    def within_limits(find: Callable[[Problem, Floats], _Split]) -> _Split:
+        tried: list[_Split] = []
 
-    if grid is None:
-        return within(()).result
-    background = Background(_Lenient(grid), window.start_min, read_inputs(window, settings))
-    feeder = FeederLimits(background, case.fleet, window.period_min, case.problem.reference_plan_kw)
-    try:
-        return feeder.within_limits(within)
-    except NoBand:
-        if not tried:
-            raise
-        return tried[-1]
+        def solve(limits: tuple[LinearLimit, ...]) -> Trial[_Split]:
+            problem = replace(case.problem, limits=limits)
+            tried.append(split := find(problem, edges_kw))
+            return Trial(split, split.trajectories_kw, [_eased(problem, limit, split) for limit in limits])
+
+        try:
+            return feeder.within_limits(solve) if feeder else solve(()).result
+        except NoBand:
+            if not tried:
+                raise
+            return replace(tried[-1], cost=np.inf)
+
+    split = None
+    with suppress(NoBand):  # rooms that take turns may have no trajectory where free ones do
+        split = within_limits(_quick_split)
+    if split is None or split.cost > _NOTHING:
+        split = within_limits(_best_split)
+    return split.trajectories_kw[0][: window.period_min]
 
 
-def _eased(problem: Problem, limit: LinearLimit, trajectories_kw: list[Floats]) -> LinearLimit:
+def _eased(problem: Problem, limit: LinearLimit, split: _Split) -> LinearLimit:
     minutes = limit.first_min + np.arange(len(limit.bound_kw))
-    flow_kw = np.max([power[minutes] @ limit.weights[problem.fleet.bus] for power in trajectories_kw], axis=0)
+    weights = limit.weights[problem.fleet.bus]
+    flow_kw = np.max([power[minutes] @ weights for power in split.trajectories_kw], axis=0)
     return replace(limit, bound_kw=np.where(flow_kw > limit.bound_kw + 1e-6, flow_kw, limit.bound_kw))
 
 
-def _best_split(problem: Problem, edges_kw: Floats) -> _Split:
-    """From quick to thorough, until nothing is missed or nothing more can be gained."""
-    fleet = problem.fleet
-    choices = build_choices(fleet, problem.period_min, merge=True)
-    if choices.merged:
-        with suppress(NoBand):
-            charging = np.zeros((len(edges_kw), len(choices.steps.start)), dtype=bool)
-            quick = _solve(problem, choices, edges_kw, charging)
-            if quick.cost <= _NOTHING:
-                return quick
-        choices = build_choices(fleet, problem.period_min)
+def _quick_split(problem: Problem, edges_kw: Floats) -> _Split:
+    """Enough for all but the band's very edges: rooms take turns, and stores are counted as charging."""
+    choices = build_choices(problem.fleet, problem.period_min, merge=True)
+    return _solve(problem, choices, edges_kw, np.zeros((len(edges_kw), len(choices.steps.start)), dtype=bool))
 
+
+def _best_split(problem: Problem, edges_kw: Floats) -> _Split:
+    fleet, choices = problem.fleet, build_choices(problem.fleet, problem.period_min)
     # Letting stores charge and discharge at once gives a bound, and most often a split that does not.
     relaxed = _solve(problem, choices, edges_kw, None)
     overfull = [(fleet.states(power) - fleet.ceiling) / fleet.gain for power in relaxed.trajectories_kw]
     if np.max(overfull, initial=0) <= 1e-5:
         return relaxed
-    best = _with_signs(problem, choices, edges_kw, relaxed.deviation_kw) or _with_signs(
-        problem, choices, edges_kw, choices.deviation_kw(problem.reference_plan_kw)[None]
-    )
+    enough = 1.01 * relaxed.cost + _NOTHING
+    signed = partial(_with_signs, problem, choices, edges_kw, enough)
+    best = signed(relaxed.deviation_kw) or signed(choices.deviation_kw(problem.reference_plan_kw)[None])
     if best is None:
         raise NoBand("HiGHS found no way to keep the devices within their limits")
-    if best.cost > 1.01 * relaxed.cost + _NOTHING and len(choices.steps.start) <= _BRANCH_UP_TO_STEPS:
-        try:
-            signs = _solve(problem, choices, edges_kw, None, branch=True).deviation_kw
-        except NoBand:  # it found nothing within its nodes
-            return best
-        return min(best, _with_signs(problem, choices, edges_kw, signs) or best, key=lambda split: split.cost)
+    # In a large fleet a search pays only where it may save the whole band.
+    most_steps = _BRANCH_TO_SAVE_UP_TO_STEPS if relaxed.cost <= _NOTHING else _BRANCH_UP_TO_STEPS
+    if best.cost > enough and len(choices.steps.start) <= most_steps:
+        with suppress(NoBand):  # it found nothing within its nodes
+            searched = signed(_solve(problem, choices, edges_kw, None, branch=True).deviation_kw)
+            best = min(best, searched or best, key=lambda split: split.cost)
     return best
 
 
-def _with_signs(problem: Problem, choices: Choices, edges_kw: Floats, guess_kw: Floats) -> _Split | None:
+def _with_signs(
+    problem: Problem, choices: Choices, edges_kw: Floats, enough: float, guess_kw: Floats
+) -> _Split | None:
     """Count each store's energy by the sign that its power had last, which is safe for any power."""
     best, lossy = None, choices.steps.lossy
     for _ in range(_SIGN_ROUNDS):
@@ -131,7 +143,7 @@ def _with_signs(problem: Problem, choices: Choices, edges_kw: Floats, guess_kw: 
         except NoBand:
             break
         guess_kw = best.deviation_kw
-        if best.cost <= _NOTHING or (discharging == lossy & (guess_kw < -1e-7)).all():
+        if best.cost <= enough or (discharging == lossy & (guess_kw < -1e-7)).all():
             break
     return best
 
