@@ -76,7 +76,7 @@ def _read(path: Path) -> Circuit | None:
 
 def _write(path: Path, circuit: Circuit) -> None:
     arrays = {field.name: getattr(circuit, field.name) for field in dataclasses.fields(circuit)}
-    arrays |= {_PGM + name: rows for name, rows in arrays.pop("pgm_input").items()}
+    arrays |= {_PGM + name: _with_plain_names(rows) for name, rows in arrays.pop("pgm_input").items()}
     arrays |= {"key": path.stem, "pgm_components": np.array(list(circuit.pgm_input), dtype=str)}
     draft = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
     with contextlib.suppress(OSError):
@@ -90,3 +90,10 @@ def _write(path: Path, circuit: Circuit) -> None:
         ours = path.parent.glob("[0-9a-f]" * len(path.stem) + ".npz")
         for old in sorted(ours, key=lambda entry: entry.stat().st_mtime)[:-_KEPT_FILES]:
             old.unlink()
+
+
+def _with_plain_names(rows: Any) -> Any:
+    """power-grid-model 1.13 names its fields by enums, which numpy writes but cannot read back."""
+    formats, offsets = zip(*rows.dtype.fields.values(), strict=True)
+    layout = {"formats": formats, "offsets": offsets, "itemsize": rows.itemsize}
+    return rows.view({"names": [str(name) for name in rows.dtype.names], **layout})

@@ -1,4 +1,6 @@
 import contextlib
+import dataclasses
+import enum
 import json
 import os
 import subprocess
@@ -13,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandapower.control import DiscreteTapControl
 
 from scenarios.errors import InputError
-from scenarios.network import conversion
+from scenarios.network import cache, conversion
 from simulators.feeder import Feeder
 from tests.feeder import nets
 
@@ -213,6 +215,15 @@ def test_a_second_run_imports_no_pandapower():
     first = Feeder(nets.read(network="case33bw"), [17]).solve(0, np.ones(1))
     second = subprocess.run([sys.executable, "-c", SECOND_RUN], capture_output=True, text=True, check=True)
     assert second.stdout.split() == [first.bus_vm_pu[17].hex()]
+
+
+def test_the_cache_keeps_fields_that_are_named_by_enums(tmp_path):
+    names = enum.StrEnum("Names", ["id", "u_rated"])
+    rows = np.array([(7, 400.0)], np.dtype([(names.id, "i4"), (names.u_rated, "f8")], align=True))
+    circuit = dataclasses.replace(nets.read(network="case33bw").circuit, pgm_input={"node": rows})
+    cache._write(tmp_path / "key.npz", circuit)
+    kept = cache._read(tmp_path / "key.npz").pgm_input["node"]
+    assert kept.dtype == rows.dtype and kept.tolist() == [(7, 400.0)]
 
 
 def test_the_cache_follows_content_and_survives_damage(document, tmp_path, monkeypatch):
