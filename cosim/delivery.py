@@ -198,7 +198,8 @@ class _Pilots:
             self._studies.append(study)
 
     def fly(self, caution: Caution | None) -> Pilot:
-        source, first_bands = cautious_source(caution), []
+        source = cautious_source(caution)
+        first_bands: list[Band] = []
 
         def remembering(window: Window, settings: Settings) -> Band:
             """Every pilot run starts from the same state."""

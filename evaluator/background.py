@@ -11,6 +11,8 @@ from evaluator.inputs import Inputs, at
 from evaluator.program import sum_by
 from evaluator.window import Flags, Floats, Grid, Ints
 
+_MANY_BUSES = 12
+
 
 class Background:
     """Minutes count from the window's start.
@@ -72,12 +74,18 @@ class Background:
 
 
 def normalised(slopes: Floats) -> tuple[Floats, Floats]:
-    """Split slopes into weights of at most 1 and a scale for each row.
+    """Split each row of slopes into weights of at most 1 and a scale.
 
-    Weights are rounded so that buses fall into few groups; the AC flow has the last word anyway.
+    Weights are rounded so that buses fall into few groups; the AC flow has the last word anyway. A branch
+    that feeds many buses weighs them all alike. Their slopes differ only by losses, and a solver that took
+    those at their word would pile the load onto the nearest buses, for a gain that the losses then eat.
     """
-    scale = np.maximum(np.abs(slopes).max(axis=-1), 1e-300)
-    weights = np.round(slopes / scale[..., None], 3)
+    scale = np.maximum(np.abs(slopes).max(axis=1), 1e-300)
+    weights = np.round(slopes / scale[:, None], 3)
+    fed = np.abs(weights) > 0.75
+    flat = (fed.sum(axis=1) >= _MANY_BUSES) & (fed | (np.abs(weights) < 0.15)).all(axis=1)
+    scale[flat] *= (np.abs(weights) * fed)[flat].sum(axis=1) / fed[flat].sum(axis=1)
+    weights[flat] = (np.sign(weights) * fed)[flat]
     return np.where(np.abs(weights) > 2e-3, weights, 0.0), scale
 
 

@@ -17,8 +17,8 @@ class Plan:
 
     def setpoints_kw(self, minute: int, position: float) -> Floats:
         """The setpoints that hold the command at this position in the band, from 0 (lower) to 1 (upper)."""
-        low: Floats = self.low_kw[minute]
-        return low + position * (self.high_kw[minute] - low)
+        mixed: Floats = self.low_kw[minute] + position * (self.high_kw[minute] - self.low_kw[minute])
+        return mixed
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Band:
     method: str
     # 1 - achieved / bound, on the sum or the geometric mean of the widths. It is 1 for a fallback.
     gap: float
-    # "time-limit" is a proven band short of the gap asked for. "fallback" promises nothing: no period is firm.
+    # "time-limit" is a proven band short of the gap asked for. A "fallback" has no firm period.
     status: Literal["solved", "time-limit", "fallback"] = "solved"
     note: str = ""  # why the status is not "solved", or anything unusual about the solve
     seconds: float = 0.0

@@ -10,9 +10,10 @@ import numpy as np
 from evaluator.background import Background
 from evaluator.band import Concession
 from evaluator.feeder_limits import FeederLimits, Result, Trial
-from evaluator.fleet import build_fleet
+from evaluator.fleet import build_fleet, rough_extremes_kw
 from evaluator.headroom import Outlook, look_ahead
 from evaluator.inputs import read_inputs
+from evaluator.linearisation import Linearisation
 from evaluator.prepare import unsettled
 from evaluator.problem import Caution, LinearLimit
 from evaluator.smoothing import even_charging_kw
@@ -36,9 +37,15 @@ class Case:
                 inputs.stores, window.window_min, window.period_min
             )
             self.problem = replace(self.problem, caution=caution, resting_kw=resting_kw)
-        self._feeder = background and FeederLimits(
-            background, self.fleet, window.period_min, self.problem.reference_plan_kw
-        )
+        self._feeder = None
+        if background:
+            linear = Linearisation(background, self.fleet, window.period_min, self.problem.reference_plan_kw)
+            self._feeder = FeederLimits(linear, window.period_min)
+
+    def expect_widest(self) -> None:
+        """Start from the limits that a plan near the fleet's extremes would meet."""
+        if self._feeder and self._limited:
+            self._feeder.expect(rough_extremes_kw(self.fleet, self.problem.reference_plan_kw))
 
     @property
     def concessions(self) -> tuple[Concession, ...]:

@@ -40,7 +40,11 @@ def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
     try:
         return _fast(problem, settings, exact, deadline)
     except NoBand as error:
-        if not problem.settled or len(exact.steps.start) > one_model.UP_TO_STEPS or time.monotonic() > deadline:
+        if (
+            not problem.settled
+            or len(exact.steps.start) > one_model.UP_TO_STEPS
+            or time.monotonic() > deadline
+        ):
             raise
         # A settled problem has a band, so the engine lost its way in a window with almost no room.
         search = _Search(problem, settings, exact, exact, deadline)
@@ -106,7 +110,7 @@ class _Search:
         self.merging_loss = 1 - (model.value_kw(self.relaxed) + 1e-4) / max(self.bound_kw, 1e-4)
 
     def fix_signs(self) -> None:
-        """Replace the chord by the safe line, trying ever bolder guesses of the signs while the gap is open."""
+        """Replace the chord by the safe line, trying guesses of the signs while the gap is open."""
         steps, high_kw = self.choices.steps, self.relaxed.high_kw
         overfill_kw = float(signs.overfill_kw_min(steps, high_kw).sum()) / self.problem.fleet.minutes
         if overfill_kw < 1e-6 and self._offer(self.relaxed):

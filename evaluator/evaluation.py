@@ -20,7 +20,7 @@ from evaluator.feeder_limits import Trial
 from evaluator.prepare import settle
 from evaluator.problem import Answer, Caution, LinearLimit, Problem
 from evaluator.unordered import unordered_bound
-from evaluator.window import Rooms, Settings, Stores, Window
+from evaluator.window import Floats, Rooms, Settings, Stores, Window
 
 Solver = Callable[[Problem, Settings, float], Answer]
 
@@ -41,6 +41,7 @@ def evaluate_with_caution(window: Window, settings: Settings, caution: Caution |
         deadline = began + (np.inf if settings.time_limit_s is None else settings.time_limit_s)
         case = Case(window, settings, caution)
         try:
+            case.expect_widest()
             if window.grid and settings.network and not _is_fast(settings):
                 # The fast engine finds the limits that bind, which spares the slow solver most rounds.
                 with suppress(NoBand):
@@ -103,7 +104,23 @@ def _try(
     if answer is None:
         problem = settle(problem, deadline)
         answer = solver(problem, settings, deadline)
-    return Trial((answer.band, problem), answer.extremes_kw, problem.limits)
+    band = answer.band
+    trimmed = None if band.plan is None else lambda trim: (_trimmed(band, trim, problem.period_min), problem)
+    return Trial((band, problem), answer.extremes_kw, problem.limits, trimmed, settings.gap / 2)
+
+
+def _trimmed(band: Band, trim: Floats, period_min: int) -> Band:
+    """Move each edge inward by a share of the width, given as sides x minutes."""
+    assert band.plan is not None
+    low, high = band.plan.low_kw, band.plan.high_kw
+    shares, width_kw = trim[:, ::period_min], band.upper_kw - band.lower_kw
+    return replace(
+        band,
+        lower_kw=band.lower_kw + shares[0] * width_kw,
+        upper_kw=band.upper_kw - shares[1] * width_kw,
+        gap=1 - (1 - band.gap) * (1 - float(shares.sum(axis=0).max())),
+        plan=Plan(low + trim[0][:, None] * (high - low), high - trim[1][:, None] * (high - low)),
+    )
 
 
 def _fallback(problem: Problem, settings: Settings, reason: str) -> Band:

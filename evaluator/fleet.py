@@ -28,7 +28,7 @@ def build_fleet(
         )
     count = len(inputs.rooms.bus)
     joined = {name: np.concatenate([rooms[name], stores[name]], axis=-1) for name in rooms}
-    fleet = Fleet(rooms=count, **joined)  # type: ignore[arg-type]
+    fleet = Fleet(rooms=count, **joined)
     _give_way(
         fleet.initial,
         fleet.keep,
@@ -65,6 +65,18 @@ def safe_plan_kw(fleet: Fleet) -> Floats:
         plan[minute] = power = np.clip(wanted, fleet.min_kw[minute], fleet.max_kw[minute])
         state = free + power * np.where(power > 0, fleet.gain, fleet.drain)
     return plan
+
+
+def rough_extremes_kw(fleet: Fleet, safe_kw: Floats) -> list[Floats]:
+    """A guess of the lower and the upper plan: somewhat more than each device could hold throughout."""
+    states = fleet.states(safe_kw)
+    response = np.maximum(fleet.states(safe_kw + (fleet.max_kw > fleet.min_kw)) - states, 1e-12)
+    # A store can spend its room in one period, and a plan may well have it do so.
+    boldness = np.where(np.arange(fleet.size) < fleet.rooms, 1.2, 2.0)
+    return [
+        np.clip(safe_kw + sign * boldness * (room / response).min(axis=0), fleet.min_kw, fleet.max_kw)
+        for sign, room in ((-1, states - fleet.floor + 1e-9), (1, fleet.ceiling - states + 1e-9))
+    ]
 
 
 def _rooms(rooms: RoomArrays, ambient_c: Floats, window: Window, settings: Settings) -> dict[str, np.ndarray]:
@@ -143,7 +155,7 @@ def deadline_floor_kwh(stores: StoreArrays, time_min: np.ndarray) -> Floats:
     left = np.clip(stores.departure_min - time_min, 0, 7 * 1440)
     kept = np.maximum(stores.keep**left, 1e-200)
     floor = (stores.target_kwh - stores.charge_kw * stores.charged_kwh_per_kw(left)) / kept
-    return np.clip(floor, stores.min_kwh, stores.max_kwh)
+    return np.asarray(np.clip(floor, stores.min_kwh, stores.max_kwh))
 
 
 def _stores(stores: StoreArrays, window: Window, settings: Settings) -> dict[str, np.ndarray]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evaluator.background import Background, distinct, normalised
+from evaluator.background import Background, directions, distinct, normalised
 from evaluator.fleet import deadline_floor_kwh
 from evaluator.inputs import Inputs, at
 from evaluator.linear_model import LinearModel
@@ -31,9 +31,12 @@ class Outlook:
 
 
 def look_ahead(background: Background, inputs: Inputs, window_min: int) -> Outlook:
+    if not len(background.ratings):
+        return Outlook()
     tail = _Tail(background, inputs, window_min)
     schedule_kw, floors = tail.latest_kw, None
     point_kw, excess = tail.check(schedule_kw)
+    threatened = (excess > 0).any(axis=0)
     watched: list[int] = []
     overload = np.zeros(excess.shape)
     for round_ in range(_MAX_ROUNDS):
@@ -58,8 +61,13 @@ def look_ahead(background: Background, inputs: Inputs, window_min: int) -> Outlo
         schedule_kw, floors, over_kw = tail.share(weights[watched], cars_kw + room_kw - margin_kw)
         overload[:, watched] = 1.01 * np.maximum(over_kw - margin_kw, 0) * scale[watched]
         point_kw, excess = tail.check(schedule_kw)
-    broken = np.flatnonzero((excess > 0.5 * background.tolerance).any(axis=0))
-    return Outlook(floors, tuple(sorted({int(column) % len(background.grid.names) for column in broken})))
+    broken = (excess > 0.5 * background.tolerance).any(axis=0)
+    if broken.any():
+        # Which of several neighbouring limits gives way is a matter of how the window shares the load out.
+        slot = int((excess / background.tolerance).max(axis=1).argmax())
+        units = directions(normalised(background.slopes(tail.starts[slot], point_kw[slot]))[0])
+        broken |= (units @ units[broken].T > 0.5).any(axis=1) & threatened
+    return Outlook(floors, tuple(np.unique(np.flatnonzero(broken) % len(background.grid.names)).tolist()))
 
 
 class _Tail:
@@ -116,11 +124,11 @@ class _Tail:
         return np.unique(np.concatenate(edges))
 
     def check(self, schedule_kw: Floats) -> tuple[Floats, Floats]:
-        """Bus powers, and each limit's excess at the worse end of each slot; inf where the cars make it diverge."""
+        """Bus powers, and each limit's excess at a slot's worse end; inf where the cars make it diverge."""
         point_kw = self._rooms_kw + sum_by(schedule_kw, self._stores.bus, self._background.grid.buses)
         values = self._background.values(self._ends, np.tile(point_kw, (2, 1)))
         excess = (values - self._limits).reshape(2, len(point_kw), -1).max(axis=0)
-        if (diverged := np.isnan(values).reshape(2, len(point_kw), -1).any(axis=(0, 2))).any():
+        if (diverged := np.isnan(excess[:, 0])).any():
             point_kw[diverged] = self._rooms_kw[diverged]
             by_cars = ~np.isnan(self._background.values(self.starts[diverged], point_kw[diverged])).any(
                 axis=1

@@ -93,12 +93,12 @@ _NOT_NEGATIVE = {"rated_kw", "comfort_c", "charge_kw", "discharge_kw", "self_dis
 def _spread(table: Rooms | Stores | None, kind: type[Rooms | Stores], problems: list[str]) -> dict[str, Any]:
     names = [field.name for field in fields(kind)]
     size = 0 if table is None else np.size(getattr(table, names[0]))
-    arrays = {}
+    arrays: dict[str, NDArray[Any]] = {}
     for name in names:
         given = 0 if table is None else getattr(table, name)
         if name == "arrival_kwh" and given is None:
             given = arrays["energy_kwh"]
-        values = np.asarray(given, dtype=_KINDS.get(name, float))
+        values: NDArray[Any] = np.asarray(given, dtype=_KINDS.get(name, float))
         shape = (max(1, len(np.atleast_2d(values))), size) if name in ("on", "setpoint_c") else (size,)
         label = f"{kind.__name__}.{name}"
         try:

@@ -23,13 +23,12 @@ from evaluator.window import Floats
 
 _MAX_ITERATIONS = 120
 _FEASIBLE_KW = 1e-6
+# Within this many tolerances of the optimum, a search that stalls for so many iterations is good enough.
 _NEARLY, _PATIENCE = 30, 5
 # The proximal terms, relative to the problem's own scale. A search that breaks down is redone with more.
 _INERTIA, _GIVE = 1e-4, 1e-8
 _DAMPINGS = (1.0, 100.0)
-COUNT = [0, 0]
-FAIL = []
-DEBUG = False
+_TO_BOUNDARY = 0.98
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,6 @@ def solve(
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             if result := _Search(steps, line, program, smoothing, size, damping).run(tolerance, deadline):
                 return result
-        FAIL.append(_DAMPINGS.index(damping))
     raise NoBand("the interior-point method did not converge")
 
 
@@ -70,68 +68,67 @@ class _Search:
         size: float,
         damping: float,
     ) -> None:
-        self.steps, self.line, self.program, self.size = steps, line, program, size
+        self.steps, self.line, self.program = steps, line, program
         width, length = np.maximum(steps.most - steps.least, 0.1), steps.stop - steps.start
         self.typical_price = size / max(float(width @ length), 1e-9)
         self.precision_kw = precision_kw(float(width.max(initial=0))) / 10
         self.give = damping * _GIVE * width
         inertia = damping * _INERTIA * self.typical_price * length / width
-        self.devices = riccati.new_iterate(len(steps.waste), *smoothing, inertia, np.zeros(len(width)))
+        # A barrier that weighs long steps and large devices more halves the iterations of large fleets.
+        mass = length**0.5 * width**0.7
+        mass *= len(mass) / max(mass.sum(), 1e-9)
+        self.devices = riccati.new_iterate(len(steps.waste), *smoothing, inertia, mass)
         self.column = np.repeat(np.arange(len(program.cost)), np.diff(program.columns.first))
         # A logarithm in the objective is its own barrier: z * dual tends to its weight, not to zero.
         self.plain = program.log_weight == 0
-        mu = 5 * size / (5 * len(width) + len(program.cost))
-        self.count = riccati.start(steps, line, self.devices, mu) + int(self.plain.sum())
+        mu = 2 * size / (5 * len(width) + len(program.cost))
+        self.mass = riccati.start(steps, line, self.devices, mu) + int(self.plain.sum())
         self.z = np.minimum(program.size, mu / np.maximum(program.cost, 1e-300))
         self.dual = (mu + program.log_weight) / self.z
         self.prices = np.zeros(len(program.rhs))
+        self.z_move = self.dual_move = np.zeros(len(self.z))
         self.dual_error = 1.0  # as a share of that at the start
+        self.may_repair = True
         self._advance(0.0, 0.0)
 
     def run(self, tolerance: float, deadline: float) -> tuple[Solution, Prices] | None:
         """None if the search breaks down."""
         elastic = self.program.elastic
-        COUNT[0] += 1
         stalled = 0
         nearly: list[tuple[Solution, Prices]] = []
         for _ in range(_MAX_ITERATIONS):
             stretch = self.z[elastic].max(initial=0)
-            feasible = max(self.error, stretch) <= _FEASIBLE_KW
-            if self.dual_error <= 1e-3:
-                if feasible and self.gap <= tolerance:
-                    return self.result(True)
-                # Rounding can stall the last digits; the certificate then shows what that cost.
-                if max(self.error, stretch) <= self.precision_kw and self.gap <= _NEARLY * tolerance:
-                    nearly.append(self.result(True))
-                    if len(nearly) > _PATIENCE:
-                        break
-                # An elastic column shrinks with the gap, unless it is needed.
-                needed = self.z[elastic] @ self.program.cost[elastic] > 10 * self.gap
-                if needed and stretch > max(_FEASIBLE_KW, 10 * self.error):
-                    raise NoBand("no plan holds a constant power within every limit")
+            error, priced = max(self.error, stretch), self.dual_error <= 1e-3
+            if priced and error <= _FEASIBLE_KW and self.gap <= tolerance:
+                return self._result(True)
+            # Rounding can stall the last digits; the certificate then shows what that cost.
+            if priced and error <= self.precision_kw and self.gap <= _NEARLY * tolerance:
+                nearly.append(self._result(True))
+            stalled += self.gap < _NEARLY * tolerance
+            if len(nearly) > _PATIENCE or stalled > 5 * _PATIENCE or not np.isfinite(self.gap):
+                break
+            # An elastic column shrinks with the gap, unless it is needed.
+            needed = self.z[elastic] @ self.program.cost[elastic] > 10 * self.gap
+            if priced and needed and stretch > max(_FEASIBLE_KW, 10 * self.error):
+                raise NoBand("no plan holds a constant power within every limit")
             if time.monotonic() > deadline:
-                if feasible:
-                    return self.result(False)
+                if error <= _FEASIBLE_KW:
+                    return self._result(False)
                 raise NoBand("the time limit passed before any band was proven")
             if stretch > _FEASIBLE_KW:
-                tolerance = min(tolerance, self.gap)
-            self.iterate(tolerance)
-            COUNT[1] += 1
-            # Past the tolerance, only rounding keeps the error up.
-            stalled += self.gap < _NEARLY * tolerance
-            if not np.isfinite(self.gap) or stalled > 5 * _PATIENCE:
-                break
+                tolerance = min(tolerance, self.gap / 2)
+            self._iterate(tolerance, priced and self.gap <= tolerance)
         return nearly[-1] if nearly else None
 
-    def result(self, complete: bool) -> tuple[Solution, Prices]:
+    def _result(self, complete: bool) -> tuple[Solution, Prices]:
         control, dual = self.devices.control, self.devices.dual
         return (
             Solution(control[:, 0].copy(), control[:, 1].copy(), self.z, complete),
             Prices(self.prices, dual[:, riccati.FLOOR].copy(), dual[:, riccati.CEILING].copy()),
         )
 
-    def iterate(self, tolerance: float) -> None:
-        """One predictor-corrector step."""
+    def _iterate(self, tolerance: float, optimal: bool) -> None:
+        """One predictor-corrector step; or, once only feasibility is missing, a step toward that alone."""
         program = self.program
         self.devices.give[:] = self.give / max(self.typical_price, np.abs(self.prices).max())
         riccati.factorise(self.steps, self.line, self.devices)
@@ -141,23 +138,21 @@ class _Search:
         )
         self.pull = self._transposed(self.prices) - program.cost - program.quadratic * self.z
 
-        self.z_move = self.dual_move = np.zeros(len(self.z))
-        primal, dual, gap = self._direction(0.0, 0.0)
-        target = (
-            max(min(1.0, gap / self.gap) ** 2 * self.gap, min(0.3 * self.gap, 0.3 * tolerance)) / self.count
-        )
-        # After a short predictor step its second-order term is more noise than help.
-        primal, dual, _ = self._direction(target, min(1.0, 2 * min(primal, dual) ** 0.5))
+        if optimal and self.may_repair:
+            primal, dual, _ = self._direction(keep=1.0)
+            self.may_repair = primal >= 0.5
+        else:
+            primal, dual, gap = self._direction()
+            goal = max(min(1.0, max(gap, 0) / self.gap) ** 1.5 * self.gap, 0.3 * min(self.gap, tolerance))
+            # After a short predictor step its second-order term is more noise than help.
+            primal, dual, _ = self._direction(goal / self.mass, min(1.0, 2 * min(primal, dual) ** 0.5))
+            self.may_repair = True
 
         self.z = self.z + primal * self.z_move
         self.dual = self.dual + dual * self.dual_move
         self.prices = self.prices + dual * self.price_move
         self.dual_error *= 1 - dual
         self._advance(primal, dual)
-        if DEBUG:
-            print(
-                f"{primal:.3f} {dual:.3f} gap {self.gap:.2e} rows {abs(self.missing).max():.1e} dev {self.error:.1e} el {self.z[program.elastic].max(initial=0):.1e} price {abs(self.prices).max():.1e}"
-            )
 
     def _advance(self, primal: float, dual: float) -> None:
         program = self.program
@@ -168,21 +163,25 @@ class _Search:
         self.gap = product + float(self.z[self.plain] @ self.dual[self.plain])
         self.error = max(violation, float(np.abs(self.missing).max()))
 
-    def _direction(self, target: float, correction: float) -> tuple[float, float, float]:
-        """Find the Newton direction. Return its primal and dual lengths, and the gap that they lead to."""
+    def _direction(
+        self, target: float = 0.0, correction: float = 0.0, keep: float = 0.0
+    ) -> tuple[float, float, float]:
+        """Find the Newton direction toward slack * dual = target + keep * (what it is now).
+
+        Return its primal and dual lengths, and the gap that they lead to.
+        """
         steps, rows, devices = self.steps, self.program.rows, self.devices
-        riccati.aim(steps, devices, target, correction)
-        push = (
-            self.program.log_weight + target - correction * self.plain * self.z_move * self.dual_move
-        ) / self.z
+        final = bool(target or keep)
+        riccati.aim(steps, devices, target, correction, keep)
+        second_order = correction * self.plain * self.z_move * self.dual_move
+        push = ((1 - keep) * self.program.log_weight + target - second_order) / self.z + keep * self.dual
         self.z_move = self.freedom * (self.pull + push)
         self.price_move = np.zeros(len(self.prices))
-        missing = (
-            self.missing - riccati.respond(steps, rows, devices, self.prices, True) - self._times(self.z_move)
-        )
+        missing = self.missing - self._times(self.z_move)
+        missing -= riccati.respond(steps, rows, devices, self.prices, True)
         # Later rounds are iterative refinement, needed only where the system is badly conditioned.
         enough = max(0.1 * _FEASIBLE_KW, 1e-3 * np.abs(self.missing).max())
-        for _ in range(4 if correction else 1):
+        for _ in range(4 if final else 1):
             change = dpotrs(self.cholesky, missing)[0]
             z_change = self.freedom * self._transposed(change)
             self.price_move += change
@@ -193,29 +192,20 @@ class _Search:
         self.dual_move = push - self.dual - self.dual / self.z * self.z_move
 
         primal, dual, by_primal, by_dual, by_both = riccati.complete(steps, devices)
-        reach = 0.98 if correction else 1.0
+        reach = _TO_BOUNDARY if final else 1.0
         primal = reach / max(reach, primal, (-self.z_move / self.z).max())
         dual = reach / max(reach, dual, (-self.dual_move / self.dual).max())
-        own = ((self.z + primal * self.z_move) * (self.dual + dual * self.dual_move) - self.z * self.dual)[
-            self.plain
-        ]
-        return (
-            primal,
-            dual,
-            self.gap + primal * by_primal + dual * by_dual + primal * dual * by_both + own.sum(),
-        )
+        own = (self.z + primal * self.z_move) * (self.dual + dual * self.dual_move) - self.z * self.dual
+        change = primal * by_primal + dual * by_dual + primal * dual * by_both + own[self.plain].sum()
+        return primal, dual, self.gap + change
 
     def _times(self, z: Floats) -> Floats:
         columns = self.program.columns
-        return np.bincount(columns.row, columns.value * z[self.column], len(self.prices)).astype(
-            float, copy=False
-        )
+        return np.asarray(np.bincount(columns.row, columns.value * z[self.column], len(self.prices)), float)
 
     def _transposed(self, prices: Floats) -> Floats:
         columns = self.program.columns
-        return np.bincount(self.column, columns.value * prices[columns.row], len(self.z)).astype(
-            float, copy=False
-        )
+        return np.asarray(np.bincount(self.column, columns.value * prices[columns.row], len(self.z)), float)
 
 
 def _cholesky(lower: Floats) -> Floats:

@@ -69,7 +69,7 @@ def refutation(
     worst: Commands,
     tolerance_kw: float,
 ) -> list[Commands]:
-    """Command sequences that no dispatch can all deliver without knowing which will come; [] if none is found.
+    """Sequences that no dispatch can all deliver without knowing which will come; [] if none is found.
 
     The proof grants a perfect channel, the tolerance and the whole allowance. `worst` is where to look.
     """

@@ -19,7 +19,9 @@ from evaluator.window import Floats, Settings, Window
 
 _FIRM_KW = 1e-6
 # Against a kW of deviation in a minute: a kW of overload, and of a command's distance from zero.
-_OVERLOAD, _DISTANCE = 100.0, 1e-3
+_OVERLOAD, _DISTANCE = (100.0, 0.0), 1e-3
+# The second figure is a quadratic cost, which spreads an overload that cannot be avoided.
+_LEAST_OVERLOAD = (0.3, 30.0)
 _SIGN_ROUNDS = 4
 
 
@@ -71,27 +73,33 @@ def settle(problem: Problem, deadline: float) -> Problem:
 def _in_order(problem: Problem, choices: Choices, weights: Floats, deadline: float) -> Problem:
     """Overload gets a solve of its own, since one objective cannot span all three orders of magnitude."""
     if problem.limits:
-        eased = _nearest(problem, choices, 1.0, _DISTANCE * weights, deadline)
+        eased = _nearest(problem, choices, _LEAST_OVERLOAD, _DISTANCE * weights, deadline)
         problem = replace(problem, limits=eased.limits, reference_plan_kw=eased.reference_plan_kw)
     return _nearest(problem, choices, _OVERLOAD, weights, deadline)
 
 
 def _nearest(
-    problem: Problem, choices: Choices, overload_cost: float, deviation_costs: Floats, deadline: float
+    problem: Problem,
+    choices: Choices,
+    overload_costs: tuple[float, float],
+    deviation_costs: Floats,
+    deadline: float,
 ) -> Problem:
     fleet, steps, period_min = problem.fleet, choices.steps, problem.period_min
     scale_kw = max(float((np.abs(fleet.max_kw) + np.abs(fleet.min_kw)).sum(axis=1).max()), 1e-2)
+    overload_cost, spreading = overload_costs
     distance_cost = _DISTANCE * deviation_costs.max()
     builder = Builder(choices.reference_kw, fleet.bus, problem.limits)
     # Only the lower trajectory is in the rows; the upper one is its witness against the ceilings.
     balance = builder.balance_rows(LOW, -fleet.flexible_kw(choices.reference_kw))
     limits = builder.limit_rows(scale_kw, LOW)
-    # The quadratic spreads an overload that cannot be avoided.
-    overload = builder.columns(len(limits), scale_kw, overload_cost, overload_cost / scale_kw)
+    overload = builder.columns(len(limits), scale_kw, overload_cost, spreading / scale_kw)
     builder.enter(limits, overload, -1)
     commands, deviations = [], []
     for sign in (1, -1):
-        commands.append(builder.columns(problem.periods, 0.1 * scale_kw, distance_cost, distance_cost / scale_kw))
+        commands.append(
+            builder.columns(problem.periods, 0.1 * scale_kw, distance_cost, distance_cost / scale_kw)
+        )
         builder.enter(balance, np.repeat(commands[-1], period_min), -sign)
         deviations.append(builder.columns(fleet.minutes, scale_kw, np.repeat(deviation_costs, period_min)))
         builder.enter(balance, deviations[-1], -sign)
@@ -103,7 +111,9 @@ def _nearest(
     except NoBand:
         if len(steps.start) > one_model.UP_TO_STEPS or time.monotonic() > deadline:
             raise
-        solution, _ = one_model.solve(steps, program, gap=1e-6, deadline=deadline, max_nodes=one_model.FEW_NODES)
+        solution, _ = one_model.solve(
+            steps, program, gap=1e-6, deadline=deadline, max_nodes=one_model.FEW_NODES
+        )
 
     command_kw, deviation_kw = (solution.z[up] - solution.z[down] for up, down in (commands, deviations))
     firm = np.abs(deviation_kw).reshape(problem.periods, -1).max(axis=1) <= _FIRM_KW
@@ -111,7 +121,9 @@ def _nearest(
     plan_kw = np.clip(choices.power_kw(solution.low_kw), fleet.min_kw, fleet.max_kw)
     offset_kw = fleet.flexible_kw(plan_kw) - np.repeat(command_kw, period_min)
     # A little more than is needed leaves the next solve some room.
-    overload_kw = np.where(solution.z[overload] > _FIRM_KW, 1.001 * solution.z[overload] + 1e-5 * scale_kw, 0.0)
+    overload_kw = np.where(
+        solution.z[overload] > _FIRM_KW, 1.001 * solution.z[overload] + 1e-5 * scale_kw, 0.0
+    )
     return replace(
         problem,
         allowance_kw_min=problem.allowance_kw_min * firm,
@@ -155,4 +167,6 @@ def _eased(limits: tuple[LinearLimit, ...], overload_kw: Floats) -> tuple[Linear
     if not overload_kw.any():
         return limits
     parts = np.split(overload_kw, np.cumsum([len(limit.bound_kw) for limit in limits])[:-1])
-    return tuple(replace(limit, bound_kw=limit.bound_kw + part) for limit, part in zip(limits, parts, strict=True))
+    return tuple(
+        replace(limit, bound_kw=limit.bound_kw + part) for limit, part in zip(limits, parts, strict=True)
+    )

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluator.compiled import kernel
+from evaluator.compiled import inlined, kernel
 from evaluator.program import Columns, Rows
 from evaluator.steps import GainLine, Steps
 from evaluator.window import Floats
@@ -44,42 +44,51 @@ class Iterate(NamedTuple):
     # has almost no room, and vanish at the solution.
     inertia: Floats
     give: Floats
+    mass: Floats  # the step's weight in the barrier
     shear: Floats  # of each device
 
 
-def new_iterate(devices: int, stiffness: Floats, centre: Floats, inertia: Floats, give: Floats) -> Iterate:
+def new_iterate(devices: int, stiffness: Floats, centre: Floats, inertia: Floats, mass: Floats) -> Iterate:
     widths = {"control": 3, "move": 5, "factors": 15}
     blocks = {name: np.zeros((len(stiffness), widths.get(name, 7))) for name in Iterate._fields[:8]}
-    return Iterate(**blocks, stiffness=stiffness, centre=centre, inertia=inertia, give=give, shear=np.zeros(devices))
+    return Iterate(
+        **blocks,
+        stiffness=stiffness,
+        centre=centre,
+        inertia=inertia,
+        give=np.zeros(len(mass)),
+        mass=mass,
+        shear=np.zeros(devices),
+    )
 
 
-@kernel
+@inlined
 def _weight(it: Iterate, t: int, j: int) -> float:
     return float(it.dual[t, j] / (it.slack[t, j] + it.give[t] * it.dual[t, j]))
 
 
 @kernel
-def start(steps: Steps, line: GainLine, it: Iterate, mu: float) -> int:
-    """Start centred, with little regard for feasibility. Return the number of inequalities."""
-    count = 0
+def start(steps: Steps, line: GainLine, it: Iterate, mu: float) -> float:
+    """Start centred, with little regard for feasibility. Return the inequalities' total mass."""
+    count = 0.0
     for n in range(len(steps.waste)):
         x = y = 0.0
         for t in range(steps.first[n], steps.first[n + 1]):
             width = steps.most[t] - steps.least[t]
             centre = min(max(0.0, steps.least[t] + 0.15 * width), steps.most[t] - 0.15 * width)
-            it.control[t, 0], it.control[t, 1] = centre - 0.05 * width, centre + 0.05 * width
+            it.control[t, 0], it.control[t, 1] = centre - 0.15 * width, centre + 0.15 * width
             it.control[t, 2] = max(-it.control[t, 0], 0.0) + 0.1 * width
             it.slack[t, :] = 0.0
             x, y = _residuals(steps, line, it, n, t, x, y)
             for j in range(7 if steps.waste[n] > 0 else 5):
-                least = width * (4.0 if j in (FLOOR, CEILING) else 0.25)
+                least = width * (2.0 if j in (FLOOR, CEILING) else 0.25)
                 it.slack[t, j] = max(abs(it.residual[t, j]), least)
-                it.dual[t, j] = mu / it.slack[t, j]
-                count += 1
+                it.dual[t, j] = mu * it.mass[t] / it.slack[t, j]
+                count += it.mass[t]
     return count
 
 
-@kernel
+@inlined
 def _residuals(
     steps: Steps, line: GainLine, it: Iterate, n: int, t: int, x: float, y: float
 ) -> tuple[float, float]:
@@ -333,12 +342,13 @@ def respond(steps: Steps, rows: Rows, it: Iterate, row_prices: Floats, barrier: 
 
 
 @kernel
-def aim(steps: Steps, it: Iterate, target: float, correction: float) -> None:
-    """Put each inequality's pull toward slack * dual = target into `dual_move`, with Mehrotra's correction."""
+def aim(steps: Steps, it: Iterate, target: float, correction: float, keep: float) -> None:
+    """Put each inequality's pull toward its target into `dual_move`, with Mehrotra's correction."""
     for n in range(len(steps.waste)):
         for t in range(steps.first[n], steps.first[n + 1]):
             for j in range(7 if steps.waste[n] > 0 else 5):
-                wanted = target - correction * it.slack_move[t, j] * it.dual_move[t, j]
+                wanted = target * it.mass[t] - correction * it.slack_move[t, j] * it.dual_move[t, j]
+                wanted += keep * it.slack[t, j] * it.dual[t, j]
                 given = it.give[t] * it.dual[t, j]
                 pulled = wanted + it.dual[t, j] * (given - it.residual[t, j])
                 it.dual_move[t, j] = pulled / (it.slack[t, j] + given)

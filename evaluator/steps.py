@@ -106,7 +106,7 @@ def build_choices(fleet: Fleet, period_min: int, merge: bool = False) -> Choices
     merged = False
     if merge:
         rooms = np.s_[:, : fleet.rooms]
-        calm = ((floor[rooms] <= 0) & (ceiling[rooms] >= 0)).all(axis=0)
+        calm = np.asarray(((floor[rooms] <= 0) & (ceiling[rooms] >= 0)).all(axis=0))
         calm[np.argsort(fleet.bus[: fleet.rooms], kind="stable")[::_UNMERGED_ONE_IN]] = False
         starts[rooms] = _turns(fleet, free[rooms] & calm, reference[rooms], states[rooms], period_min)
         merged = bool((free & ~starts)[rooms].any())
@@ -117,8 +117,9 @@ def build_choices(fleet: Fleet, period_min: int, merge: bool = False) -> Choices
     steps = Steps(
         first,
         np.where(waste > 1e-12, waste, 0.0),
-        *(np.zeros(count, np.int64) for _ in range(2)),
-        *(np.zeros(count) for _ in range(6)),
+        np.zeros(count, np.int64),
+        np.zeros(count, np.int64),
+        *np.zeros((6, count)),
     )
     _fill(steps, starts, free, fleet.keep, fleet.min_kw - reference, fleet.max_kw - reference, floor, ceiling)
     return Choices(steps, reference, merged)

@@ -73,7 +73,7 @@ class Validation(Outcome):
         ]
         if len(self.proof) > 1:
             lines.append(
-                f"Without knowing which will come, no dispatch can deliver all of {len(self.proof)} sequences."
+                f"No dispatch can deliver all of {len(self.proof)} sequences, not knowing which will come."
             )
         if not self.holds:
             share = f"The middle {self.share_held:.0%} of the band held."
@@ -131,6 +131,7 @@ def _validate(study: Study, path: Path | None, at: str | None) -> Validation:
 
     def part(share: float) -> Band:
         edges_kw = _middle(band.lower_kw, band.upper_kw, share)
+        plan: Plan | None
         if band.plan is not None:
             plan = Plan(*_middle(band.plan.low_kw, band.plan.high_kw, share))
         else:
