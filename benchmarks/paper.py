@@ -63,7 +63,8 @@ def main() -> None:
     met = band.status == "solved" and nested_s <= MOST_RATIO * plain_s and memory_mb < MOST_MB
     print(
         f"\nRatio of processor times {nested_s / plain_s:.2f}. "
-        f"The target (converged, at most {MOST_RATIO} times, under {MOST_MB} MB) is {'met' if met else 'missed'}."
+        f"The target (converged, at most {MOST_RATIO} times, under {MOST_MB} MB) is "
+        + ("met." if met else "missed.")
     )
 
 

@@ -13,6 +13,7 @@ from simulators.grid import make_feeder
 
 # The share of each limit's headroom over the background that is left. The paper prints no capacities.
 _HEADROOM = {"ample": 1.0, "congested": 0.5, "severe": 0.25}
+_GAP = 4e-4  # at a looser one, the causal band would be near enough to stand for the two-stage band
 
 
 def run(overrides: Overrides, say: Say) -> Findings:
@@ -27,7 +28,9 @@ def run(overrides: Overrides, say: Say) -> Findings:
         }
         study = paper_day(overrides, {**limits, "evaluation.network": True})
         bench = Bench(study, MORNING, say, with_feeder=True)
-        band = bands[f"{case} ({share:.0%} headroom)"] = bench.band(case)
+        band = bands[f"{case} ({share:.0%} headroom)"] = bench.band(
+            case, gap=min(study.scenario.evaluation.gap, _GAP)
+        )
         rows += bench.rows(band, case=case, headroom_share=share)
         if case == "ample":
             blind = bench.band("blind", network=False)

@@ -23,6 +23,7 @@ PROVEN_KW_MIN = 1e-4
 _AIM = 1e-6  # the relative gap at which even an easy search stops
 _SIGN_ROUNDS = 4
 _IDLE_KW = 1e-7
+_SMALL_VARIABLES, _LARGE_VARIABLES = 2_000, 10_000  # in one copy of the recourse
 
 
 class BandMaster(Master):
@@ -40,6 +41,15 @@ class BandMaster(Master):
         self._power = places(recourse, recourse.power.values())
         self._signed_power = places(recourse, (recourse.power[step] for step in recourse.charging))
         self.extremes = [both.uncertainty.lower, both.uncertainty.upper]
+        # Each solve's AC check may ask for another solve, so on a congested feeder a near miss must do.
+        self._near = max(settings.gap / (4 if window.limits else 100), _AIM)
+        self._known: Decision | None = None
+
+    def know(self, lower_kw: Floats, upper_kw: Floats, pair_kw: Sequence[Floats]) -> None:
+        """Take a band that this ordered pair proves as the repair, once the master comes near it."""
+        y, recourses = np.zeros(len(self._tie_cost)), [self._recourse(power_kw) for power_kw in pair_kw]
+        y[self._lower], y[self._upper] = lower_kw, upper_kw
+        self._known = Decision(y, self.cost(lower_kw, upper_kw), recourses)
 
     def edges_kw(self, y: Floats) -> tuple[Floats, Floats]:
         lower, upper = y[self._lower] + 0.0, y[self._upper] + 0.0
@@ -74,7 +84,11 @@ class BandMaster(Master):
         if not program.integer.any():
             return self._decision(program, solution)
         unit = self._unit(*self.edges_kw(solution.values))
-        aim, settle = _AIM * unit, 0.9 * self._settings.gap * unit
+        aim, settle = _AIM * unit, (0.9 * self._settings.gap - self._near) * unit
+        # In a large model digits beyond the gap come dear, and a master with one scenario is seldom the last.
+        size = len(self.problem.recourse.cost)
+        if size > _LARGE_VARIABLES or (size > _SMALL_VARIABLES and len(self.scenarios) == 1):
+            aim = max(aim, settle)
         wide = master_program(self.one_sided, self.scenarios, 0.0)
         best = self._with_signs(wide, solution)
         # Wasting energy helps the highest scenario most, and often it alone needs its binaries.
@@ -97,6 +111,8 @@ class BandMaster(Master):
         """The best box between two ordered trajectories, which prove it without a search."""
         if len(self.scenarios) < 2:
             return None
+        if self._known is not None and self.converged(self._known, decision):
+            return self._known
         program = master_program(self.one_sided, self.extremes, 0.0)
         count, size = len(self._power), len(self.problem.recourse.cost)
         low = len(decision.y) + 1 + self._power
@@ -106,8 +122,7 @@ class BandMaster(Master):
         )
         program = program.with_rows(ordering, np.zeros(count), np.full(count, np.inf))
         highest = decision.recourses[self._highest]
-        reference = np.zeros(size)
-        reference[self._power] = self._window.reference_plan_kw[self._steps.choices]
+        reference = self._recourse(self._window.reference_plan_kw)
         for signs in (highest, reference):  # the second always has a solution
             guess = Solution(np.r_[decision.y, 0, signs, signs], math.inf, -math.inf)
             if found := self._with_signs(program, guess):
@@ -119,9 +134,13 @@ class BandMaster(Master):
 
     def converged(self, best: Decision, optimum: Decision) -> bool:
         # What is left of the gap is then the master's own, which no scenario would close.
-        return best.cost - optimum.cost <= max(self._settings.gap / 100, _AIM) * self._unit(
-            *self.edges_kw(best.y)
-        )
+        return best.cost - optimum.cost <= self._near * self._unit(*self.edges_kw(best.y))
+
+    def _recourse(self, power_kw: Floats) -> Floats:
+        """A recourse's vector with only its powers filled in."""
+        recourse = np.zeros(len(self.problem.recourse.cost))
+        recourse[self._power] = power_kw[self._steps.choices]
+        return recourse
 
     def _unit(self, lower_kw: Floats, upper_kw: Floats) -> float:
         """The change in cost that is 100 % of the sum, or to first order of the geometric mean."""

@@ -20,6 +20,7 @@ from evaluator.errors import NoBand, Unsupported
 from evaluator.feeder_limits import FeederLimits, Trial
 from evaluator.inputs import read_inputs
 from evaluator.linear_model import LinearModel
+from evaluator.linearisation import Linearisation
 from evaluator.problem import LinearLimit, Problem
 from evaluator.steps import Choices, Steps, build_choices
 from evaluator.window import Flags, Floats, Grid, Ints, Settings, Window
@@ -67,12 +68,11 @@ def decompose(
         raise Unsupported(f"give a finite command, and finite edges for {case.problem.periods} periods")
     edges_kw[:, 0] = command_kw
     edges_kw = edges_kw if case.problem.periods > 1 else edges_kw[:1]
-    feeder = grid and FeederLimits(
-        Background(_Lenient(grid), window.start_min, read_inputs(window, settings)),
-        case.fleet,
-        window.period_min,
-        case.problem.reference_plan_kw,
-    )
+    feeder = None
+    if grid is not None:
+        background = Background(_Lenient(grid), window.start_min, read_inputs(window, settings))
+        linear = Linearisation(background, case.fleet, window.period_min, case.problem.reference_plan_kw)
+        feeder = FeederLimits(linear, window.period_min)
 
     def within_limits(find: Callable[[Problem, Floats], _Split]) -> _Split:
         tried: list[_Split] = []

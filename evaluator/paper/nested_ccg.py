@@ -6,13 +6,14 @@ from evaluator.paper.search import find_band, new_master
 from evaluator.problem import Answer, Problem
 from evaluator.window import Settings
 
-# The paper's windows have 4 periods. In longer ones the search of corners costs more than any master.
+# The paper starts with no scenario. Finding the two extremes that way is too slow in longer windows, and
+# on a congested feeder, where the whole search may be repeated.
 _PLAIN_START_UP_TO_PERIODS = 4
 
 
 def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
     """Raise Unsupported for a request that is refused, and NoBand if no band was proven."""
     master = new_master(problem, settings, deadline)
-    if problem.periods > _PLAIN_START_UP_TO_PERIODS:
+    if problem.limits or problem.periods > _PLAIN_START_UP_TO_PERIODS:
         master.scenarios += master.extremes
     return find_band(problem, settings, master, "nested-ccg")

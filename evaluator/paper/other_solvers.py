@@ -21,6 +21,7 @@ _OPTIONS = {
     "scip": ("limits/gap", "limits/absgap", "limits/time"),
     "glpk": (None, None, "tmlim"),
 }
+_USUAL_GAP = 1e-4
 
 
 def is_available(name: str) -> bool:
@@ -54,8 +55,8 @@ def solve_by_pyomo(program: Program, name: str, seconds: float, gap: float) -> S
     cost = float(program.cost @ values)
     if not program.integer.any():
         return Solution(values, cost, cost)
-    reported = results.problem.lower_bound
-    return Solution(values, cost, min(cost, reported) if reported and math.isfinite(reported) else cost - gap)
+    # Some solvers report only the root's bound. One whose gap was not set has its usual relative one.
+    return Solution(values, cost, cost - (gap if names[2] else _USUAL_GAP * abs(cost)))
 
 
 def _as_model(program: Program) -> Any:

@@ -16,8 +16,9 @@ from evaluator.window import Flags, Floats, Ints
 
 # Effort after which a search settles for the gap that it must reach. Counts, unlike seconds, are repeatable.
 _PATIENCE_NODES = 200
-_PATIENCE_CHECKS = 400  # how often HiGHS asks whether to go on
+_PATIENCE_CHECKS = 400  # how often HiGHS asks whether to go on; fewer in proportion beyond 1,500 rows
 _MOST_NODES = 5_000  # where it stops short of that gap
+_LARGE_ROWS = 12_000
 
 
 class OutOfTime(Exception):
@@ -111,7 +112,9 @@ def _solve_by_highs(
         _set_search(highs, start, gap, settle_gap)
     elif start is not None and start.basis is not None:
         highs.setOptionValue("simplex_strategy", 0)  # primal if only the cost has changed
-        highs.setBasis(_padded(start.basis, len(program.row_lower)))
+        highs.setBasis(start.basis)
+    elif len(program.row_lower) > _LARGE_ROWS:
+        highs.setOptionValue("solver", "ipm")
     highs.run()
     status, info, statuses = highs.getModelStatus(), highs.getInfo(), highspy.HighsModelStatus
     if status == statuses.kInfeasible:
@@ -161,31 +164,20 @@ def _set_search(highs: Any, start: Solution | None, gap: float, settle_gap: floa
     highs.setOptionValue("mip_feasibility_tolerance", 1e-7)
     if start is not None:
         highs.setSolution(len(start.values), np.arange(len(start.values), dtype=np.int32), start.values)
-        if start.cost - start.bound <= settle_gap:  # little is left to find, and these take most of the time
+        # These take most of the time, and find little near the bound or in a large model.
+        if start.cost - start.bound <= settle_gap or highs.getNumRow() > _LARGE_ROWS:
             for heuristic in ("rins", "rens", "root_reduced_cost", "feasibility_jump"):
                 highs.setOptionValue(f"mip_heuristic_run_{heuristic}", False)
             highs.setOptionValue("mip_allow_restart", False)
 
-    checks = itertools.count()
+    checks, patience = itertools.count(), _PATIENCE_CHECKS * min(1, 1_500 / max(highs.getNumRow(), 1))
 
     def settle(event: Any) -> None:
         search = event.data_out
-        tired = next(checks) > _PATIENCE_CHECKS or search.mip_node_count > _PATIENCE_NODES
+        tired = next(checks) > patience or search.mip_node_count > _PATIENCE_NODES
         if tired and search.mip_primal_bound - search.mip_dual_bound <= settle_gap:
             event.interrupt()
 
     if settle_gap > gap:
         highs.setOptionValue("mip_max_nodes", _MOST_NODES)
         highs.cbMipInterrupt.subscribe(settle)
-
-
-def _padded(basis: Any, rows: int) -> Any:
-    """The basis for a program that has gained rows."""
-    row_status = basis.row_status
-    if len(row_status) == rows:
-        return basis
-    padded = highspy.HighsBasis()
-    padded.col_status = basis.col_status
-    padded.row_status = row_status + [highspy.HighsBasisStatus.kBasic] * (rows - len(row_status))
-    padded.valid, padded.alien = True, False
-    return padded

@@ -48,6 +48,8 @@ def find_band(problem: Problem, settings: Settings, master: BandMaster, method: 
         return BoxMaster(master.one_sided, y, solver)
 
     standby = _standby(problem, settings, master.solver.deadline)
+    if standby and problem.limits:  # the limits were linearised along its smooth trajectories
+        master.know(*standby)
     accuracy = Accuracy(absolute=PENALTY * PROVEN_KW_MIN, relative=max(settings.gap, 1e-6), settle=True)
     try:
         result = ccg.solve(master, inner_master, accuracy)

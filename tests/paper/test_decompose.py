@@ -18,7 +18,7 @@ PLAIN = Settings()
 
 
 def battery(window_min=15, **keys):
-    keys = dict(energy_kwh=[1], charge_kw=20, discharge_kw=20, min_kwh=0, max_kwh=2) | keys
+    keys = {"energy_kwh": [1], "charge_kw": 20, "discharge_kw": 20, "min_kwh": 0, "max_kwh": 2} | keys
     return Window(stores=Stores(**keys), window_min=window_min)
 
 
