@@ -1,0 +1,30 @@
+"""The benchmark's yardstick and its check, on a fleet that can be worked out by hand."""
+
+import numpy as np
+import pytest
+
+from benchmarks.versus_pyflexad import Fleet, centralised, ours, peak_kw, uncontrolled
+
+# A battery with 1 kWh, and a car that needs 1 kWh in the last two periods.
+FLEET = Fleet(
+    energy_kwh=np.array([1.0, 0]),
+    target_kwh=np.array([0, 1.0]),
+    max_kwh=np.array([1.0, 1]),
+    charge_kw=np.array([8.0, 4]),
+    discharge_kw=np.array([8.0, 0]),
+    arrival=np.array([0, 1]),
+    departure=np.array([3, 3]),
+    demand_kw=np.array([5.0, 10, 1]),
+)
+
+
+def test_peaks():
+    assert peak_kw(FLEET, uncontrolled(FLEET)) == pytest.approx(14)
+    # The battery gives its 4 kW in the second period, and the car waits for the third.
+    assert peak_kw(FLEET, centralised(FLEET)) == pytest.approx(6)
+    assert 6 <= peak_kw(FLEET, ours(FLEET)[0]) < 14
+
+
+def test_a_schedule_that_leaves_a_car_short_is_refused():
+    with pytest.raises(RuntimeError, match="breaks a limit by 1 "):
+        peak_kw(FLEET, np.zeros((3, 2)))
