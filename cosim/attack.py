@@ -64,7 +64,7 @@ def attack(
         positions = tuple(np.where(wide, drawn, 0.0).tolist())
         if positions in attempts:
             continue
-        commands_kw = band.lower_kw + np.array(positions) * (band.upper_kw - band.lower_kw)
+        commands_kw = (1 - np.array(positions)) * band.lower_kw + np.array(positions) * band.upper_kw
         # A sequence has its own chance events, and meets the same ones in every band.
         chance = int(random_stream(seed, f"validate {positions}").integers(2**62))
         attempts[positions] = Attempt(positions, commands_kw, play(band, commands_kw, chance))

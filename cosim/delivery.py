@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 # A narrowing that just misses the target passes its pilot with at most this chance.
 _RISK = 0.16
-_EXPECTED_MISSES, _LEAST_PERIODS = 6, 300
+_EXPECTED_MISSES, _LEAST_PERIODS = 6, 150
 _MAX_TIGHTENINGS, _MAX_WIDENINGS = 7, 2
 _USEFUL_SHARE = 0.01  # of the full width
 _NO_WIDTH = Caution(share=0.0, step_kw=1e-3)

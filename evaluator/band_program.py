@@ -130,6 +130,10 @@ class BandProgram:
         builder.enter(self._steps, self._oversteps, -1)
         builder.enter(self._steps, builder.columns(len(self._steps), step_kw), 1)
 
+    def tolerance(self, steps: Steps) -> float:
+        """Ties show in a small fleet, so it is solved well past what the tie-breaks are worth."""
+        return self.budget * self.size * float(np.clip((len(steps.start) / 1000) ** 3, 0.003, 1))
+
     def smoothing(self, steps: Steps) -> Smoothing:
         smoothing = tie_break(steps, 2 * self.budget * self.size)
         if (caution := self.problem.caution) is None:

@@ -23,7 +23,7 @@ from evaluator.window import Flags, Floats, Settings
 _BRANCH_UP_TO_BINARIES = 16
 _SIGN_ROUNDS = 3
 _CHATTER_GAPS = 5
-_CAUTIOUS_GAP = 0.1
+_CAUTIOUS_GAP, _RESCUE_GAP = 0.1, 0.03
 
 
 def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
@@ -47,7 +47,9 @@ def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
         ):
             raise
         # A settled problem has a band, so the engine lost its way in a window with almost no room.
-        search = _Search(problem, settings, exact, exact, deadline)
+        search = _Search(
+            problem, replace(settings, gap=max(settings.gap, _RESCUE_GAP)), exact, exact, deadline
+        )
         search.branch(one_model.FEW_NODES)
         answer = search.answer()
         return replace(answer, band=replace(answer.band, note=f"solved by HiGHS, because {error}"))
@@ -179,7 +181,7 @@ class _Search:
             model.program,
             model.smoothing(steps),
             size=model.size,
-            tolerance=model.budget * model.size,
+            tolerance=model.tolerance(steps),
             deadline=self.deadline,
         )
         self.complete &= solution.complete

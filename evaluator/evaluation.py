@@ -106,7 +106,9 @@ def _try(
         answer = solver(problem, settings, deadline)
     band = answer.band
     trimmed = None if band.plan is None else lambda trim: (_trimmed(band, trim, problem.period_min), problem)
-    return Trial((band, problem), answer.extremes_kw, problem.limits, trimmed, settings.gap / 2)
+    # For a handful of devices another round costs next to nothing, and is exact.
+    most_trim = settings.gap / (2 if problem.fleet.size > 20 else 50)
+    return Trial((band, problem), answer.extremes_kw, problem.limits, trimmed, most_trim)
 
 
 def _trimmed(band: Band, trim: Floats, period_min: int) -> Band:

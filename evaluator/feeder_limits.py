@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 
 _MAX_ROUNDS = 16
 _MAX_LOOSENINGS = 3
-_TIMID = 3e-3  # the share of the band's width that is worth another round
+_TIMID = 2e-3  # the share of the band's width that is worth another round
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class FeederLimits:
         for row, limit in zip(linear.rows, used, strict=True):
             extra_kw = limit.bound_kw - row.limit.bound_kw
             # Nothing needs to give way if the safe plan passes; the row was just too timid.
-            if row.alike is not None and (extra_kw > 0).any() and not linear.anchor_passes:
+            if len(row.alike) and (extra_kw > 0).any() and not linear.anchor_passes:
                 # The limits that the row stands for give way with it, by no more kW.
                 cells = np.ix_(row.minutes[extra_kw > 0], row.alike)
                 extra = 1.01 * np.maximum(extra_kw - row.margin_kw, 0)[extra_kw > 0, None] * row.alike_scale
@@ -117,7 +117,7 @@ class FeederLimits:
         self, trial: Trial[Result], points_kw: Floats, values: Floats, allowed: Floats
     ) -> list[Result]:
         """The result, if it passes the AC flow as it is or after a slight trim; otherwise nothing."""
-        broken = ~(values <= allowed).all(axis=2) & ~self.blind
+        broken = np.asarray(~(values <= allowed).all(axis=2) & ~self.blind)
         if not broken.any():
             return [trial.result]
         if trial.trimmed is None:

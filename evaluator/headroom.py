@@ -139,7 +139,7 @@ class _Tail:
         return point_kw, np.maximum(excess, -1e9)
 
     def share(self, weights: Floats, bound_kw: Floats) -> tuple[Floats, Floats, Floats]:
-        """Schedule the cars within these limits (slots x limits). Return the schedule, floors and overloads."""
+        """Schedule the cars within `bound_kw` (slots x limits). Return schedule, floors and overloads."""
         stores, window_min = self._stores, self._window_min
         by_car = weights[:, stores.bus]
         moved = self.needy & (by_car > 0.01).any(axis=0)
@@ -157,7 +157,7 @@ class _Tail:
             len(cars), self._lowest_kwh[cars], stores.max_kwh[cars].clip(self._lowest_kwh[cars]), 1
         )
         stay = np.maximum(leaves - self._arrival, 0)
-        # A car that stays beyond the schedule takes its share now, or it could crowd out nobody.
+        # A car that stays beyond the schedule takes its share, so that it is not crowded out later.
         share_kwh = stores.energy_kwh + (stores.target_kwh - stores.energy_kwh) * stay / np.maximum(
             stores.departure_min - self._arrival, 1
         )

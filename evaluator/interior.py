@@ -138,21 +138,21 @@ class _Search:
         )
         self.pull = self._transposed(self.prices) - program.cost - program.quadratic * self.z
 
-        if optimal and self.may_repair:
+        repair, error = optimal and self.may_repair, self.error
+        if repair:
             primal, dual, _ = self._direction(keep=1.0)
-            self.may_repair = primal >= 0.5
         else:
             primal, dual, gap = self._direction()
             goal = max(min(1.0, max(gap, 0) / self.gap) ** 1.5 * self.gap, 0.3 * min(self.gap, tolerance))
             # After a short predictor step its second-order term is more noise than help.
             primal, dual, _ = self._direction(goal / self.mass, min(1.0, 2 * min(primal, dual) ** 0.5))
-            self.may_repair = True
 
         self.z = self.z + primal * self.z_move
         self.dual = self.dual + dual * self.dual_move
         self.prices = self.prices + dual * self.price_move
         self.dual_error *= 1 - dual
         self._advance(primal, dual)
+        self.may_repair = not repair or self.error < 0.2 * error
 
     def _advance(self, primal: float, dual: float) -> None:
         program = self.program

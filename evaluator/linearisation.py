@@ -28,8 +28,9 @@ class Row:
     column: int = -1  # of Background's values; -1 for a cap that keeps the flow solvable
     scale: float = 1.0  # of the value, for each kW
     margin_kw: Floats | float = 0.0
-    alike: Ints | None = None  # the columns whose rows would be nearly parallel
-    alike_scale: Floats | None = None
+    # The columns whose rows would be nearly parallel, and their scales.
+    alike: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    alike_scale: Floats = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass

@@ -30,7 +30,7 @@ def unordered_bound(problem: Problem, settings: Settings) -> float:
         replace(model.program, rows=rows),
         model.smoothing(steps),
         size=model.size,
-        tolerance=model.budget * model.size,
+        tolerance=model.tolerance(steps),
         deadline=np.inf,
     )
     row_prices = model.valid_prices(prices.rows)

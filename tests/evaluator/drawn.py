@@ -57,7 +57,9 @@ def draw_window(seed, most_rooms=6, most_stores=4):
         spend_allowance=bool(rng.random() < 0.2),
         allowance_kw_min=10.0,
     )
-    window = Window(rooms=rooms, stores=stores, ambient_c=ambient_c, window_min=window_min, period_min=period_min)
+    window = Window(
+        rooms=rooms, stores=stores, ambient_c=ambient_c, window_min=window_min, period_min=period_min
+    )
     return window, settings
 
 

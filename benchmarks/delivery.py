@@ -1,0 +1,87 @@
+"""`delivery_target = 0.99` on delay-study, beside the best single shrink factor.
+
+Run: python -m benchmarks.delivery [continuous|on-off] [feedback|open-loop]
+Each case takes a few minutes.
+"""
+
+import dataclasses
+import sys
+import time
+
+import numpy as np
+from scipy.stats import binomtest
+
+import evaluator
+from cosim.delivery import calibrate
+from cosim.replay import replay
+from scenarios.loading import load_study
+
+TARGET = 0.99
+FLEETS, DAYS_EACH = 3, 4
+UNITS = {"continuous": {}, "on-off": {"tcl.control": "on-off", "tcl.min_cycle_min": 3}}
+
+
+def shrunk(share):
+    def source(window, settings):
+        band = evaluator.evaluate(window, settings)
+
+        def inward(low, high):
+            cut = (1 - share) / 2 * (high - low)
+            return low + cut, high - cut
+
+        lower_kw, upper_kw = inward(band.lower_kw, band.upper_kw)
+        plan = evaluator.Plan(*inward(band.plan.low_kw, band.plan.high_kw))
+        return dataclasses.replace(band, lower_kw=lower_kw, upper_kw=upper_kw, plan=plan)
+
+    return source
+
+
+def trial(studies, sources, give_up=False):
+    """Delivered periods, periods and mean width, on chance seeds that no pilot run uses."""
+    periods, missed, widths = 0, 0, []
+    for day in range(DAYS_EACH):
+        for study, source in zip(studies, sources, strict=True):
+            verdict = replay(study, None, band=source, seed=1000 + 100 * day + study.scenario.seed).verdict
+            periods += verdict.periods
+            missed += verdict.periods - verdict.periods_delivered
+            widths.append(verdict.mean_width_kw)
+            if give_up and missed > (1 - TARGET) * 96 * FLEETS * DAYS_EACH:
+                return periods - missed, periods, np.mean(widths)
+    return periods - missed, periods, np.mean(widths)
+
+
+def line(name, delivered, periods, width_kw):
+    low, high = binomtest(delivered, periods).proportion_ci()
+    return f"  {name}: {delivered} of {periods} = {delivered / periods:.1%} ({low:.1%} to {high:.1%}), {width_kw:.1f} kW"
+
+
+def case(units, aggregator):
+    overrides = {**UNITS[units], "dispatch.aggregator": aggregator, "evaluation.delivery_target": TARGET}
+    studies = [load_study("delay-study", {**overrides, "seed": seed}) for seed in range(FLEETS)]
+    print(f"{units} units, {aggregator}")
+    print(line("full band", *trial(studies, [None] * FLEETS, give_up=True)), flush=True)
+    began = time.process_time()
+    deliveries = [calibrate(study, None) for study in studies]
+    print(f"  pilot runs: {(time.process_time() - began) / FLEETS:.0f} s of CPU for each fleet")
+    print(*(f"    {delivery}" for delivery in deliveries), sep="\n")
+    print(line("delivery_target", *trial(studies, [delivery.source for delivery in deliveries])), flush=True)
+
+    # The shrink factor is fitted to the very days on which it is judged, which favours it.
+    low, high, best = 0.0, 0.64, None
+    for _ in range(5):
+        share = (low + high) / 2
+        result = trial(studies, [shrunk(share)] * FLEETS, give_up=True)
+        if result[0] >= TARGET * result[1]:
+            low, best = share, result
+        else:
+            high = share
+    print(
+        line(f"shrink by {low:.2f}", *best) if best else f"  no shrink factor from {high:.2f} up reaches it",
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    for units in sys.argv[1:2] or UNITS:
+        for aggregator in sys.argv[2:3] or ("feedback", "open-loop"):
+            case(units, aggregator)
