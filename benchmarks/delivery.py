@@ -52,7 +52,8 @@ def trial(studies, sources, give_up=False):
 
 def line(name, delivered, periods, width_kw):
     low, high = binomtest(delivered, periods).proportion_ci()
-    return f"  {name}: {delivered} of {periods} = {delivered / periods:.1%} ({low:.1%} to {high:.1%}), {width_kw:.1f} kW"
+    share = f"{delivered / periods:.1%} ({low:.1%} to {high:.1%})"
+    return f"  {name}: {delivered} of {periods} = {share}, {width_kw:.1f} kW"
 
 
 def case(units, aggregator):

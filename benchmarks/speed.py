@@ -80,7 +80,10 @@ def windows(folder):
 
     plain, fast = window(PAPER_FLEET, {"evaluation.engine": "one-model"}, 1), window(PAPER_FLEET, repeats=9)
     ratio, share = plain["s"] / fast["s"], fast["kw"] / PAPER_OPTIMUM_KW
-    measured = f"{1000 * fast['s']:.0f} ms, {ratio:.0f} times as fast as plain ({plain['s']:.1f} s); {share:.2%} of the optimum"
+    measured = (
+        f"{1000 * fast['s']:.0f} ms, {ratio:.0f} times as fast as plain ({plain['s']:.1f} s); "
+        f"{share:.2%} of the optimum"
+    )
     row("`paper-fleet`", measured, "20 times, 97 %", ratio >= 20 and share >= 0.97)
     hours = window(PAPER_FLEET, {"time.window_min": 240})
     ratio = hours["s"] / fast["s"]
@@ -105,7 +108,10 @@ def windows(folder):
         )
         limited = window(scaled_fleet(folder, 10_000, OBERRHEIN.format(load_scale), buses), start)
         ratio, lost = limited["s"] / large["s"], 1 - limited["kw"] / large["kw"]
-        measured = f"{limited['s']:.2f} s, {ratio:.1f} times; limits take {lost:.0%} of the width; gap {limited['gap']:.1%}"
+        measured = (
+            f"{limited['s']:.2f} s, {ratio:.1f} times; limits take {lost:.0%} of the width; "
+            f"gap {limited['gap']:.1%}"
+        )
         row("the same on `mv_oberrhein`", measured, "3 times", ratio <= 3 and lost > 0.03)
 
 

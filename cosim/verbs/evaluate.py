@@ -11,7 +11,9 @@ from cosim.delivery import calibrate
 from cosim.outcome import Outcome
 from cosim.replay import uncontrolled_until, window_at
 from cosim.verdict import CONCEDED, local_time, remarks, with_unreached
+from evaluator import Band, Window
 from scenarios.loading import Overrides, load_study
+from scenarios.study import Study
 from simulators.grid import make_feeder
 from simulators.service import refusals_as_input_errors
 
@@ -66,15 +68,7 @@ def evaluate(scenario: str | Path, *, at: str | None = None, overrides: Override
         band = (found.source if found else evaluator.evaluate)(window, settings)
         bound_kw = evaluator.unordered_bound_kw(window, settings)
     return Evaluation(
-        periods=[
-            {
-                "start": f"{local_time(study.start, window.start_min + period * window.period_min):%H:%M}",
-                "lower_kw": float(band.lower_kw[period]),
-                "upper_kw": float(band.upper_kw[period]),
-                "firm": bool(firm),
-            }
-            for period, firm in enumerate(band.firm)
-        ],
+        periods=period_rows(study, window, band),
         method=band.method,
         gap=float(band.gap),
         seconds=band.seconds,
@@ -88,3 +82,15 @@ def evaluate(scenario: str | Path, *, at: str | None = None, overrides: Override
         warnings=with_unreached(study.warnings, delivery),
         _objective=settings.objective,
     )
+
+
+def period_rows(study: Study, window: Window, band: Band) -> list[dict[str, Any]]:
+    return [
+        {
+            "start": f"{local_time(study.start, window.start_min + period * window.period_min):%H:%M}",
+            "lower_kw": float(band.lower_kw[period]),
+            "upper_kw": float(band.upper_kw[period]),
+            "firm": bool(firm),
+        }
+        for period, firm in enumerate(band.firm)
+    ]

@@ -17,6 +17,7 @@ from cosim.attack import Attack, attack
 from cosim.delivery import calibrate
 from cosim.outcome import Outcome
 from cosim.replay import replay, uncontrolled_until, window_at
+from cosim.verbs.evaluate import period_rows
 from cosim.verdict import Verdict, local_time
 from evaluator import Band, Plan
 from evaluator.outside import plan_for, refutation
@@ -161,15 +162,7 @@ def _validate(study: Study, path: Path | None, at: str | None) -> Validation:
         ),
         proof=[list(commands) for commands in proof],
         dispatch="decomposition" if band.plan is None else "plan",
-        periods=[
-            {
-                "start": f"{local_time(study.start, state.minute + period * window.period_min):%H:%M}",
-                "lower_kw": float(band.lower_kw[period]),
-                "upper_kw": float(band.upper_kw[period]),
-                "firm": bool(firm),
-            }
-            for period, firm in enumerate(band.firm)
-        ],
+        periods=period_rows(study, window, band),
         warnings=warnings,
     )
 

@@ -13,7 +13,7 @@ from tests.world.small import BATTERY, CAR, ROOM, study_of
 
 
 class Line:
-    """One bus behind a line that carries `background + p + loss p^2`, and has no solution beyond a collapse."""
+    """One bus behind a line that carries `background + p + loss p^2`, unsolvable beyond a collapse."""
 
     names, buses = ("line",), 1
 
