@@ -9,6 +9,7 @@ import numpy as np
 
 from evaluator.background import Background
 from evaluator.band import Concession
+from evaluator.errors import NoBand
 from evaluator.feeder_limits import FeederLimits, Result, Trial
 from evaluator.fleet import build_fleet, rough_extremes_kw
 from evaluator.headroom import Outlook, look_ahead
@@ -27,7 +28,12 @@ class Case:
         inputs = read_inputs(window, settings)
         background = Background(window.grid, window.start_min, inputs) if window.grid else None
         self._limited = settings.network
-        self.outlook = look_ahead(background, inputs, window.window_min) if background else Outlook()
+        self.outlook, self._fault = Outlook(), ""
+        try:
+            if background:
+                self.outlook = look_ahead(background, inputs, window.window_min)
+        except NoBand as error:
+            self._fault = f"the cars' later charging could not be scheduled, because {error}"
         floors = self.outlook.end_floor_kwh if settings.network else None
         self.fleet = build_fleet(window, settings, inputs, floors)
         self.problem = unsettled(window, settings, self.fleet, inputs.allowance_kw_min)
@@ -63,5 +69,7 @@ class Case:
         Raise NoBand if it never does. Without a feeder to respect, this is one call with no limits.
         """
         if self._feeder and self._limited:
+            if self._fault:
+                raise NoBand(self._fault)
             return self._feeder.within_limits(solve)
         return solve(()).result

@@ -106,10 +106,16 @@ class _Search:
         model, steps = self.model, self.choices.steps
         self.relaxed, prices = self._interior(chord_line(steps))
         self.counted = model.counted(model.factors_kw(*model.edges_kw(self.relaxed)))
-        row_prices = model.valid_prices(prices.rows)
-        earnings = earnings_bound(self.exact.steps, steps, model.program.rows, row_prices, prices)
-        self.bound_kw = model.bound_kw(self.relaxed, row_prices, earnings)
+        self._certify(self.relaxed, prices)
         self.merging_loss = 1 - (model.value_kw(self.relaxed) + 1e-4) / max(self.bound_kw, 1e-4)
+
+    def _certify(self, solution: Solution, prices: interior.Prices) -> None:
+        """Any prices give a bound. In long windows those of a solve with fixed signs are often the better."""
+        model = self.model
+        if (model.counted(model.factors_kw(*model.edges_kw(solution))) == self.counted).all():
+            row_prices = model.valid_prices(prices.rows)
+            earnings = earnings_bound(self.exact.steps, self.choices.steps, model.program.rows, row_prices, prices)
+            self.bound_kw = min(self.bound_kw, model.bound_kw(solution, row_prices, earnings))
 
     def fix_signs(self) -> None:
         """Replace the chord by the safe line, trying guesses of the signs while the gap is open."""
@@ -127,7 +133,7 @@ class _Search:
             self._try_signs(signs.as_found(steps, high_kw))
         # Turning every minute is hard on stores and on the channel, so it must pay well.
         if (
-            self.value_kw < (1 - _CHATTER_GAPS * goal) * relaxed_kw
+            self.value_kw < (1 - _CHATTER_GAPS * goal) * min(relaxed_kw, self.bound_kw)
             and self.settings.storage_step_min < self.problem.period_min
         ):
             self._try_signs(signs.in_turns(steps, high_kw, self.settings.storage_step_min), 1 + 2 * goal)
@@ -139,11 +145,12 @@ class _Search:
         steps = self.choices.steps
         for _ in range(_SIGN_ROUNDS):
             try:
-                solution, _ = self._interior(safe_line(steps, discharging))
+                solution, prices = self._interior(safe_line(steps, discharging))
             except NoBand as error:
                 self.fault = str(error)
                 return
             self._offer(solution, must_gain)
+            self._certify(solution, prices)
             wrong = steps.lossy & np.where(discharging, solution.high_kw > 0, solution.high_kw < 0)
             mispriced = (wrong * np.abs(solution.high_kw) * steps.span) @ steps.waste[steps.device]
             lower_kw, upper_kw = self.model.edges_kw(solution)
