@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
@@ -87,11 +88,13 @@ class Ledger:
 
     def _periods(self, offer: Offer, rows: Arrays, at_limit: np.ndarray) -> Arrays:
         tracking, length = self._study.scenario.tracking, self._study.scenario.time.period_min
-        count = len(at_limit) // length
+        # The run's end may cut its last period short; the minutes that did not run have no error.
+        unplayed = (0, -len(at_limit) % length)
+        count = math.ceil(len(at_limit) / length)
         allowance = np.resize(np.array(tracking.allowance_kw_min, float), count)
         judged = judge(
-            rows["flexible_kw"],
-            rows["command_kw"],
+            np.pad(rows["flexible_kw"], unplayed),
+            np.pad(rows["command_kw"], unplayed),
             period_min=length,
             settling_min=tracking.settling_min,
             allowance_kw_min=allowance,

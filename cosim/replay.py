@@ -72,7 +72,8 @@ def replay(
     time, first_min = study.scenario.time, start.minute if start else 0
     update_min = len(band.firm) * time.period_min if isinstance(band, Band) else time.update_min
     minutes = minutes or (update_min if isinstance(band, Band) else time.duration_min - first_min)
-    if minutes <= 0 or minutes % time.period_min or (isinstance(band, Band) and minutes > update_min):
+    cut_short = minutes % time.period_min and first_min + minutes != time.duration_min
+    if minutes <= 0 or cut_short or (isinstance(band, Band) and minutes > update_min):
         raise ValueError(
             f"cannot play {minutes} minutes: give whole periods, and no more than a given band has"
         )

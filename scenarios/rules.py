@@ -41,11 +41,21 @@ def _check_periods(scenario: Scenario, findings: Findings) -> None:
     time, tracking = scenario.time, scenario.tracking
     period = f"time.period_min ({time.period_min})"
     given_update = "update_min" in time.model_fields_set
-    for key in ("duration_min", "window_min", *["update_min"] * given_update):
+    for key in ("window_min", *["update_min"] * given_update):
         value = getattr(time, key)
         if value % time.period_min and findings.sound("time", key):
             fitting = max(1, round(value / time.period_min)) * time.period_min
             findings.problem(f"time.{key}", f"{value} is not a multiple of {period}; try {fitting}")
+    if (last_min := time.duration_min % time.period_min) and findings.sound("time", "duration_min"):
+        cut = f"{time.duration_min} cuts the last period short"
+        if scenario.evaluation.delivery_target is None:
+            findings.warn("time.duration_min", f"{cut}; it is judged on its first {last_min} min")
+        else:
+            findings.problem(
+                "time.duration_min",
+                f"{cut}, and evaluation.delivery_target is a share of whole periods; "
+                f"give a multiple of {period}",
+            )
     if time.period_min % (step_min := scenario.evaluation.storage_step_min):
         findings.problem(
             "evaluation.storage_step_min",

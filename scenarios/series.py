@@ -123,10 +123,15 @@ class Series:
         if self.at_min[0] <= lead_min + 1e-6 and self.end_min >= required_minutes - 1e-6:
             return
         begins = f" from {written(reading_s(self._origin))}" if self.dated else ""
-        day = f"set {self.table.setting('day')} to a day of the file" if self.dated else "move time.start"
+        if self.at_min[0] <= lead_min + 1e-6 and self.end_min >= 1:
+            remedy = f"shorten time.duration_min to {math.floor(self.end_min + 1e-6)}, or give a longer file"
+        elif self.dated:
+            remedy = f"set {self.table.setting('day')} to a day of the file, and time.start to a time of it"
+        else:
+            remedy = "move time.start to a time of the file"
         raise InputError(
             f"{self.table.path}: the file covers {self.span()}, and the run needs {required_minutes:,} min"
-            f"{begins}; {day}, or shorten time.duration_min"
+            f"{begins}; {remedy}"
         )
 
     def _check_gaps(self, at_min: Floats, rows: Ints, required_minutes: int, interpolate: bool) -> None:

@@ -45,7 +45,8 @@ def _from_file(
     means = series.means(columns[0], minutes, minutes) - sum(
         series.means(c, minutes, minutes) for c in columns[1:]
     )
-    values = means[: minutes - minutes % time.period_min].reshape(-1, time.period_min).mean(axis=1)
+    starts = np.arange(0, minutes, time.period_min)
+    values = np.add.reduceat(means[:minutes], starts) / np.diff(starts, append=minutes)
     if unit == "position" and largest > 1.001:
         raise InputError(
             f"{path}: dispatch.unit: a position lies from -1 to 1, and the signal reaches {largest:g}; "

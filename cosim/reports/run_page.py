@@ -47,8 +47,8 @@ def run_page(results: Results) -> Page:
 def worst_period(results: Results) -> int:
     """A broken promise comes before any other miss; then the greatest excess, then the greatest error."""
     periods, tracking = results.periods, results.tracking
-    error_kw = (
-        (tracking.measured_kw - tracking.command_kw).abs().to_numpy().reshape(len(periods), -1).max(axis=1)
+    error_kw = np.maximum.reduceat(
+        (tracking.measured_kw - tracking.command_kw).abs().to_numpy(), periods.start_min.to_numpy()
     )
     missed = ~periods.delivered
     return int(np.lexsort((error_kw, periods.excess_kw_min, missed, missed & periods.firm))[-1])

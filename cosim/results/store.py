@@ -43,13 +43,11 @@ class Store:
                 raise InputError(
                     f"--out {path}: it is a folder. Give a file's name, such as {path / 'run.h5'}."
                 )
-            if not path.parent.is_dir():
-                raise InputError(f"--out {path}: the folder {path.parent} does not exist. Create it first.")
             if path.exists() and not (path.is_file() and (not path.stat().st_size or h5py.is_hdf5(path))):
                 raise InputError(
                     f"--out {path}: it exists and is not a result. Choose another name, or delete it."
                 )
-            self.journal.folder.mkdir(exist_ok=True)
+            self.journal.folder.mkdir(parents=True, exist_ok=True)
             self._lock = _lock(self._lock_path, path)
         except (OSError, sqlite3.Error) as error:
             raise InputError(f"--out {path}: it cannot be written ({error}). Choose another place.") from None

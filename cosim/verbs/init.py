@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,6 +38,8 @@ def init(name: str | None = None, *, out: str | Path | None = None) -> Bundled:
     path = Path(out or "")
     if path.is_dir():
         path /= f"{name}.toml"
+    with suppress(OSError):  # opening the file tells what is wrong
+        path.parent.mkdir(parents=True, exist_ok=True)
     try:
         with path.open("x", encoding="utf-8") as file:
             file.write(texts[name])

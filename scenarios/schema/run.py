@@ -43,7 +43,7 @@ class TimeTable(Section):
     duration_min: Annotated[
         int,
         Number(1, limits.DURATION_MIN, whole=True),
-        key("The run's length in elapsed time; a multiple of the period.", "min"),
+        key("The run's length in elapsed time. It may cut the last period short.", "min"),
     ] = 1440
     window_min: Annotated[Minutes, key("How far a band reaches; a multiple of the period.", "min")] = 60
     period_min: Annotated[Minutes, key("How long a command holds.", "min")] = 15

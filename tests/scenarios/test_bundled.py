@@ -31,6 +31,10 @@ def test_init_writes_the_scenario_that_runs_under_its_name(tmp_path, monkeypatch
     assert (outcome.tcls, outcome.batteries, outcome.evs, outcome.warnings) == (100, 2, 4, [])
 
 
+def test_init_makes_a_missing_folder(tmp_path):
+    assert cosim.init("paper-day", out=tmp_path / "new" / "mine.toml").written.is_file()
+
+
 def test_init_never_overwrites(tmp_path):
     (tmp_path / "mine.toml").write_text("my work")
     result = CliRunner().invoke(app, ["init", "paper-day", "--out", str(tmp_path / "mine.toml")])

@@ -56,6 +56,16 @@ def test_an_open_meteo_day_that_ends_at_23_runs_a_day(tmp_path):
     assert "weather.day" in problem(tmp_path, WEATHER, "time.start=2024-01-14")
 
 
+def test_a_signal_that_ends_within_a_period_is_averaged_over_the_minutes_that_run(tmp_path):
+    data = "minute,kw\n" + "".join(f"{minute},{minute}\n" for minute in range(40))
+    signal = SIGNAL + 'unit = "kw"\n'
+    assert "shorten time.duration_min to 40," in problem(tmp_path, signal, data=data)
+    assert load(tmp_path, signal, "time.duration_min=40", data=data).signal.values.tolist() == [7, 22, 34.5]
+    assert "whole periods" in problem(
+        tmp_path, signal, "time.duration_min=40", "evaluation.delivery_target=0.9", data=data
+    )
+
+
 def test_open_meteo_s_daily_table_is_left_out(tmp_path):
     study = load(tmp_path, WEATHER, data=hourly([3] * 24) + "\ntime,temperature_max\n2024-01-15,9\n")
     assert set(study.ambient_c) == {3} and "lines 27, 28: left out" in study.warnings[0]

@@ -263,13 +263,41 @@ def test_a_second_run_on_the_same_path_is_refused(tmp_path, stop_at):
     assert len(refusals) == 1 and cosim.load(out).finished
 
 
-@pytest.mark.parametrize("name", ["missing/run.h5", ".", "notes.txt", "notes.txt/run.h5"])
+@pytest.mark.parametrize("name", [".", "notes.txt", "notes.txt/run.h5"])
 def test_a_bad_out_fails_before_the_run(tmp_path, stop_at, name):
     (tmp_path / "notes.txt").write_text("keep me")
     stop_at(0, pytest.fail)
     with pytest.raises(cosim.InputError, match="--out"):
         cosim.run(write(tmp_path, battery=[BATTERY]), out=tmp_path / name)
     assert (tmp_path / "notes.txt").read_text() == "keep me"
+
+
+def test_a_missing_folder_is_made(tmp_path):
+    out = tmp_path / "new" / "deeper" / "run.h5"
+    cosim.run(write(tmp_path, battery=[BATTERY]), out=out)
+    assert cosim.load(out).finished
+    assert list(out.parent.iterdir()) == [out]
+
+
+@pytest.mark.parametrize(("minutes", "excess_kw_min"), [(40, [10, 20, 20]), (1, [10])])
+def test_a_last_period_that_is_cut_short_is_judged_on_its_minutes(tmp_path, minutes, excess_kw_min):
+    """Steps of 20, 40 and 40 kW land half a minute late."""
+    scenario = write(
+        tmp_path,
+        battery=[BATTERY],
+        time={"duration_min": minutes, "window_min": 30},
+        dispatch={"pattern": "alternate"},
+        communication={"latency_s": 30},
+        tracking={"allowance_kw_min": 15, "tolerance_kw": 0},
+    )
+    out = tmp_path / "run.h5"
+    verdict = cosim.run(scenario, out=out)
+    results = cosim.load(out)
+    assert (verdict.periods, verdict.periods_delivered) == (len(excess_kw_min), 1)
+    assert "cuts the last period short" in verdict.warnings[0]
+    assert len(results.tracking) == len(results.battery_power_kw) == minutes
+    assert_allclose(results.periods.excess_kw_min, excess_kw_min, atol=0.01)
+    assert "The worst period" in cosim.report(out).out.read_text("utf-8")
 
 
 def test_the_kept_format_1_result_and_scenario_still_open():
