@@ -12,8 +12,9 @@ import numpy as np
 from scipy.stats import binomtest
 
 import evaluator
-from cosim.delivery import calibrate
+from cosim.delivery import calibrate, cautious_source
 from cosim.replay import replay
+from evaluator.problem import Caution
 from scenarios.loading import load_study
 
 TARGET = 0.99
@@ -67,19 +68,22 @@ def case(units, aggregator):
     print(*(f"    {delivery}" for delivery in deliveries), sep="\n")
     print(line("delivery_target", *trial(studies, [delivery.source for delivery in deliveries])), flush=True)
 
-    # The shrink factor is fitted to the very days on which it is judged, which favours it.
+    best_shrink("the full band", shrunk, studies)
+    best_shrink("a cautious plan", lambda share: cautious_source(Caution(share=share)), studies)
+
+
+def best_shrink(name, source_for, studies):
+    """The factor is fitted to the very days on which it is judged, which favours it."""
     low, high, best = 0.0, 0.64, None
     for _ in range(5):
         share = (low + high) / 2
-        result = trial(studies, [shrunk(share)] * FLEETS, give_up=True)
+        result = trial(studies, [source_for(share)] * FLEETS, give_up=True)
         if result[0] >= TARGET * result[1]:
             low, best = share, result
         else:
             high = share
-    print(
-        line(f"shrink by {low:.2f}", *best) if best else f"  no shrink factor from {high:.2f} up reaches it",
-        flush=True,
-    )
+    found = line(f"{name} x {low:.2f}", *best) if best else f"  {name}: no factor from {high:.2f} up"
+    print(found, flush=True)
 
 
 if __name__ == "__main__":

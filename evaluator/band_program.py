@@ -164,6 +164,12 @@ class BandProgram:
             return float(factors.sum())
         return float(np.exp(np.log(factors).mean()))
 
+    def price_jumps(self, row_prices: Floats) -> Flags:
+        """The minutes whose price differs sharply from the last: there, more freedom to change would pay."""
+        prices = row_prices[self._balance]
+        jumps = np.abs(np.diff(prices, prepend=prices[:, :1])).max(axis=0)
+        return np.asarray(jumps > 0.2 * np.abs(prices).mean())
+
     def valid_prices(self, row_prices: Floats) -> Floats:
         """Feeder and step limits are inequalities, so their prices have one sign."""
         prices = row_prices.copy()

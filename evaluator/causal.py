@@ -21,7 +21,7 @@ from evaluator.window import Flags, Floats, Settings
 
 # With this few binaries, a gap that the fast engine leaves open is worth closing by branch and bound.
 _BRANCH_UP_TO_BINARIES = 16
-_SIGN_ROUNDS = 3
+_MERGING_ROUNDS = _SIGN_ROUNDS = 3
 _CHATTER_GAPS = 5
 _CAUTIOUS_GAP, _RESCUE_GAP = 0.1, 0.03
 
@@ -55,20 +55,32 @@ def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
         return replace(answer, band=replace(answer.band, note=f"solved by HiGHS, because {error}"))
 
 
+def _relaxed(problem: Problem, settings: Settings, exact: Choices, deadline: float) -> _Search:
+    """Solve the relaxation with rooms that take turns, freeing them where the bound asks for it."""
+    cuts = np.zeros(problem.fleet.minutes, bool)
+    for _ in range(_MERGING_ROUNDS if problem.fleet.rooms else 0):
+        choices = build_choices(problem.fleet, problem.period_min, merge=True, cuts=cuts)
+        search = _Search(problem, settings, choices, exact, deadline)
+        try:
+            search.relax()
+        except NoBand:
+            # They may be unable to hold what free ones can.
+            if not (choices.merged and problem.settled):
+                raise
+            break
+        if not choices.merged or search.merging_loss <= 1.5 * settings.gap:
+            return search
+        cuts = cuts | search.price_jumps
+    else:
+        if problem.fleet.rooms and len(exact.steps.start) > one_model.UP_TO_STEPS:
+            return search
+    search = _Search(problem, settings, exact, exact, deadline)
+    search.relax()
+    return search
+
+
 def _fast(problem: Problem, settings: Settings, exact: Choices, deadline: float) -> Answer:
-    merged = build_choices(problem.fleet, problem.period_min, merge=True) if problem.fleet.rooms else exact
-    search = _Search(problem, settings, merged, exact, deadline)
-    try:
-        search.relax()
-        unmerge = search.merging_loss > 1.5 * settings.gap and len(exact.steps.start) <= one_model.UP_TO_STEPS
-    except NoBand:
-        # Rooms that take turns may be unable to hold what free ones can.
-        if not (merged.merged and problem.settled):
-            raise
-        unmerge = True
-    if merged.merged and unmerge:
-        search = _Search(problem, settings, exact, exact, deadline)
-        search.relax()
+    search = _relaxed(problem, settings, exact, deadline)
     search.fix_signs()
     # A lone device's signs follow from the band, so its binaries are easy however many they are.
     alone = len(np.unique(exact.steps.device)) == 1 and len(exact.steps.start) <= 60
@@ -107,6 +119,7 @@ class _Search:
         self.relaxed, prices = self._interior(chord_line(steps))
         self.counted = model.counted(model.factors_kw(*model.edges_kw(self.relaxed)))
         self._certify(self.relaxed, prices)
+        self.price_jumps = model.price_jumps(prices.rows)
         self.merging_loss = 1 - (model.value_kw(self.relaxed) + 1e-4) / max(self.bound_kw, 1e-4)
 
     def _certify(self, solution: Solution, prices: interior.Prices) -> None:
@@ -114,7 +127,9 @@ class _Search:
         model = self.model
         if (model.counted(model.factors_kw(*model.edges_kw(solution))) == self.counted).all():
             row_prices = model.valid_prices(prices.rows)
-            earnings = earnings_bound(self.exact.steps, self.choices.steps, model.program.rows, row_prices, prices)
+            earnings = earnings_bound(
+                self.exact.steps, self.choices.steps, model.program.rows, row_prices, prices
+            )
             self.bound_kw = min(self.bound_kw, model.bound_kw(solution, row_prices, earnings))
 
     def fix_signs(self) -> None:

@@ -91,10 +91,11 @@ class Choices:
         return deviation
 
 
-def build_choices(fleet: Fleet, period_min: int, merge: bool = False) -> Choices:
+def build_choices(fleet: Fleet, period_min: int, merge: bool = False, cuts: Flags | None = None) -> Choices:
     """With `merge`, rooms that can rest at their baseline change power only every few minutes, in turns.
 
     That shrinks the problem about fourfold. It removes choices and never adds one, so it is safe.
+    All rooms are free to change in the minutes that `cuts` marks.
     """
     free = fleet.max_kw > fleet.min_kw
     reference = np.where(free, fleet.baseline_kw, fleet.max_kw)
@@ -109,6 +110,8 @@ def build_choices(fleet: Fleet, period_min: int, merge: bool = False) -> Choices
         calm = np.asarray(((floor[rooms] <= 0) & (ceiling[rooms] >= 0)).all(axis=0))
         calm[np.argsort(fleet.bus[: fleet.rooms], kind="stable")[::_UNMERGED_ONE_IN]] = False
         starts[rooms] = _turns(fleet, free[rooms] & calm, reference[rooms], states[rooms], period_min)
+        if cuts is not None:
+            starts[cuts, : fleet.rooms] = True
         merged = bool((free & ~starts)[rooms].any())
     starts &= free
     first = np.concatenate([[0], np.cumsum(starts.sum(axis=0))])
