@@ -105,6 +105,7 @@ class Ledger:
         return {
             "periods/start_min": offer.start_min + length * np.arange(count),
             "periods/firm": np.array(offer.band.firm[:count], bool),
+            "periods/clipped": self._clipped(offer.start_min // length, rows["command_kw"][::length]),
             "periods/delivered": judged.delivered,
             "periods/excess_kw_min": judged.excess_kw_min,
             "periods/allowance_kw_min": allowance,
@@ -113,6 +114,15 @@ class Ledger:
             "periods/allowance_needed_kw_min": judged.excess_kw_min,
             "periods/cause": np.array(causes),
         }
+
+    def _clipped(self, first_period: int, commands_kw: np.ndarray) -> np.ndarray:
+        """Where a signal in kW asked for a power outside the band."""
+        signal, clipped = self._study.signal, np.zeros(len(commands_kw), bool)
+        if signal is not None and signal.in_kw:
+            asked_kw = signal.values[first_period:][: len(clipped)]  # a replay may outlast the signal
+            apart_kw = np.abs(asked_kw - commands_kw[: len(asked_kw)])
+            clipped[: len(asked_kw)] = apart_kw > self._study.scenario.tracking.tolerance_kw
+        return clipped
 
     def _details(self, rows: Arrays) -> Arrays:
         layout = self._layout

@@ -121,4 +121,13 @@ def _minutes_until(study: Study, at: str) -> int:
     if not parsed:
         raise InputError(f"--at: {at!r} is not a time of day. Write it as HH:MM, from 00:00 to 23:59.")
     # A time that the clocks skip comes on the next day.
-    return int(np.argmax(study.clock_min == 60 * int(parsed[1]) + int(parsed[2])))
+    minutes = int(np.argmax(study.clock_min == 60 * int(parsed[1]) + int(parsed[2])))
+    later = f"--at: {at} is {minutes:,} min after time.start"
+    if minutes >= study.weather_end_min:
+        raise InputError(f"{later}, past the end of weather.file. Give an earlier time, or a longer file.")
+    feeder = study.scenario.feeder
+    if feeder and feeder.profiles and minutes >= study.scenario.time.duration_min:
+        raise InputError(
+            f"{later}, and feeder.profiles are checked only over the run. Raise time.duration_min."
+        )
+    return minutes

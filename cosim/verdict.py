@@ -43,6 +43,7 @@ class Verdict(Outcome):
     missed: tuple[dict[str, Any], ...]  # each period that was not delivered
     unsolved: tuple[dict[str, Any], ...]  # each window whose status is not "solved"
     concessions: tuple[dict[str, Any], ...]  # each feeder limit that gave way, by cause
+    periods_clipped: int = 0  # the signal lay outside the band, so the command was the band's edge
     seconds: float = 0.0
     evaluation_seconds: float = 0.0
     delivery: dict[str, Any] | None = None  # with a delivery target: what its pilot runs found
@@ -71,6 +72,7 @@ class Verdict(Outcome):
             f"{self.periods_delivered} of {self.periods} periods delivered{not_firm}.",
             f"Mean band width {self.mean_width_kw:.1f} kW; RMS error {self.rms_error_kw:.2f} kW; "
             f"excess {self.excess_kw_min:.1f} kW min.",
+            *self._clipped_lines(),
             *self._missed_lines(),
             *self._violation_lines(),
             *self._evaluator_lines(),
@@ -79,6 +81,14 @@ class Verdict(Outcome):
             + (f"Results are in {self.out}." if self.out else "Add --out RUN.h5 to keep the results."),
         ]
         return "\n".join(lines)
+
+    def _clipped_lines(self) -> list[str]:
+        if not self.periods_clipped:
+            return []
+        return [
+            f"The signal lay outside the band in {self.periods_clipped} of {self.periods} periods; "
+            "the command there was the band's edge."
+        ]
 
     def _missed_lines(self) -> list[str]:
         if not self.missed:
@@ -185,6 +195,7 @@ def summarise(arrays: Arrays, start: datetime) -> Verdict:
         periods=len(delivered),
         periods_delivered=int(delivered.sum()),
         periods_not_firm=int((~firm).sum()),
+        periods_clipped=int(np.sum(arrays.get("periods/clipped", 0))),
         firm_periods_missed=int((firm & ~delivered).sum()),
         excess_kw_min=float(arrays["periods/excess_kw_min"].sum()),
         rms_error_kw=float(np.sqrt(np.mean(error_kw**2))),

@@ -42,7 +42,7 @@ def load_study(source: str | Path, overrides: Overrides = None) -> Study:
     time = scenario.time
     start = run_start(scenario, findings)
     clock = Clock(start, time.duration_min + time.window_min + FORECAST_TAIL_MIN)
-    ambient_c = read_ambient(scenario.weather, time, clock, findings)
+    ambient_c, weather_end_min = read_ambient(scenario.weather, time, clock, findings)
     signal = read_signal(scenario.dispatch, time, start, findings)
     links, link_of = resolve_links(scenario.communication, device_tables(scenario), clock, findings)
     network = _read_network(scenario, start, clock.minutes, findings)
@@ -67,6 +67,7 @@ def load_study(source: str | Path, overrides: Overrides = None) -> Study:
         warnings=tuple(dict.fromkeys(findings.warnings)),
         files=tuple(findings.files),
         sessions=fleet.sessions,
+        weather_end_min=weather_end_min,
     )
 
 

@@ -34,7 +34,7 @@ class Series:
         table.refuse_too_long()
         self.table = table
         self.warnings = table.warnings
-        self._origin = on_day(start, form.day)
+        self._start, self._origin = start, on_day(start, form.day)
         self.time_columns = time_columns(table, form)
         name, cells = table.header[self.time_columns[-1]], set(table.cells(self.time_columns[-1]))
         if _END.search(name) or (len(self.time_columns) > 1 and "24" in cells):
@@ -125,6 +125,8 @@ class Series:
         begins = f" from {written(reading_s(self._origin))}" if self.dated else ""
         if self.at_min[0] <= lead_min + 1e-6 and self.end_min >= 1:
             remedy = f"shorten time.duration_min to {math.floor(self.end_min + 1e-6)}, or give a longer file"
+        elif len(self.at_min) == 1:
+            remedy = "add a row for the run's end"
         elif self.dated:
             remedy = f"set {self.table.setting('day')} to a day of the file, and time.start to a time of it"
         else:
@@ -168,28 +170,30 @@ class Series:
             return table.complete_numbers(first) * _ELAPSED_S[elapsed[1]] / 60
         if len(self.time_columns) == 1 and _kind(table, first) == "time":
             return self._clock_minutes(form)
-        (read,) = table.stamps(self.time_columns)
+        (read,) = table.stamps(self.time_columns, spans=True)
         self._require_times(read.reading_s)
         self.dated = True
+        return self._minutes_from(self._origin, read)
+
+    def _minutes_from(self, origin: datetime, read: stamps.Stamps) -> Floats:
         # The hour that a 25-hour day repeats is told apart by the order of the rows.
         order = slice(None, None, 1 if read.reading_s[0] <= read.reading_s[-1] else -1)
         ahead = read.reading_s[order]
         behind_s = np.concatenate([[-np.inf], np.maximum.accumulate(ahead)[:-1]]) - ahead
         again = ((behind_s >= 0) & (behind_s < 3600))[order]
-        instants_s = read.instants_s(self._origin.tzinfo, again)
+        instants_s = read.instants_s(origin.tzinfo, again)
         # A file that ignores summer time has an hour that the run's clock skips.
-        skipped = np.isnan(read.offset_s) & (
-            to_readings(instants_s, self._origin.tzinfo) > read.reading_s + 1
-        )
-        at_min = (instants_s - self._origin.timestamp()) / 60
+        skipped = np.isnan(read.offset_s) & (to_readings(instants_s, origin.tzinfo) > read.reading_s + 1)
+        at_min = (instants_s - origin.timestamp()) / 60
         clash = skipped & np.isin(at_min, at_min[~skipped])
         if clash.any():
-            table.grid.rows[:] = [row for row, out in zip(table.grid.rows, clash, strict=True) if not out]
+            rows = self.table.grid.rows
+            rows[:] = [row for row, out in zip(rows, clash, strict=True) if not out]
             self._warn(f"{written(read.reading_s[clash][0])} is skipped by the run's clock, and left out")
         return np.asarray(at_min[~clash])
 
     def _clock_minutes(self, form: SeriesTable) -> Floats:
-        parts = self.table.stamp_parts(self.time_columns)
+        parts = self.table.stamp_parts(self.time_columns, spans=True)
         seconds = np.array([math.nan if p is None or p.time_s is None else p.time_s for p in parts])
         self._require_times(seconds)
         if form.day is not None:
@@ -197,11 +201,12 @@ class Series:
         steps_s = np.diff(seconds)
         if np.sum(steps_s < 0) <= np.sum(steps_s > 0):  # else it lists the newest first
             seconds = seconds + DAY_S * np.concatenate([[0], np.cumsum(steps_s < -DAY_S / 2)])
-        start_s = reading_s(self._origin) % DAY_S
+        days, start_s = divmod(reading_s(self._start), DAY_S)
         if seconds.min() == 0 and seconds.max() < min(start_s, DAY_S / 2):
             self._warn("its times end before the run's start, so they are counted from that start")
-            start_s = 0
-        return np.asarray((seconds - start_s) / 60)
+            return np.asarray(seconds / 60)
+        read = stamps.Stamps(days * DAY_S + seconds, np.full(len(parts), np.nan), np.ones(len(parts), bool))
+        return self._minutes_from(self._start, read)
 
     def _require_times(self, seconds: Floats) -> None:
         if rows := np.flatnonzero(np.isnan(seconds)).tolist():
@@ -229,7 +234,7 @@ def _kind(table: Table, column: int) -> str | None:
     name = table.header[column].casefold()
     if holds_numbers(table, column) and not any(word in name for word in (*TIME_NAMES, "epoch", "unix")):
         return None
-    parts = [stamps.split(re.split(r" [-\u2013] ", cell)[0]) for cell in _sample(table, column)]
+    parts = [stamps.split_span(cell) for cell in _sample(table, column)]
     read = [part for part in parts if part]
     if 2 * len(read) <= len(parts):
         return None

@@ -195,11 +195,17 @@ def _midnight_s(day: _Date | None, day_first: bool) -> float:
         return math.nan
 
 
+def split_span(cell: str) -> Parts | None:
+    """As `split`; of a span such as "07:00 - 07:15", its start."""
+    first, *rest = re.split(r" [-\u2013] ", cell)
+    start = split(first)
+    return start if not rest or (start and start.time_s is not None) else split(cell)
+
+
 def split_two(day_cell: str, time_cell: str) -> Parts | None:
     """A date and a time from separate cells."""
     day = split(day_cell)
-    # A span such as "00:00 - 00:15" counts from its start.
-    time = split(re.split(r" [-\u2013] ", time_cell)[0])
+    time = split_span(time_cell)
     if time is None and re.fullmatch(r"0[.,][0-9]{3,}", time_cell):  # a spreadsheet's share of a day
         time = Parts(None, float(round(any_number(time_cell) * DAY_S)))
     if re.fullmatch(r"[0-9]{1,2}", time_cell):  # the hour alone

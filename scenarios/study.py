@@ -168,6 +168,7 @@ class Study:
     network: Network | None
     fingerprint: str  # digest of the resolved scenario and of every file it reads
     warnings: tuple[str, ...]
+    weather_end_min: float = np.inf  # where its file ends; `ambient_c` holds the last value from there
     # What `cosim check` tells about the input.
     files: tuple[FileSummary, ...] = ()
     sessions: SessionCounts = SessionCounts()

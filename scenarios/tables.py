@@ -178,16 +178,16 @@ class Table:
             raise self.error(rows, "is not a number; correct it", column)
         return values
 
-    def stamp_parts(self, columns: Sequence[int]) -> list[stamps.Parts | None]:
-        """From one column, or from a date's and a time's."""
+    def stamp_parts(self, columns: Sequence[int], spans: bool = False) -> list[stamps.Parts | None]:
+        """From one column, or from a date's and a time's. With `spans`, "from - to" stands for its start."""
         if len(columns) == 1:
-            return [stamps.split(cell) for cell in self.cells(columns[0])]
+            return list(map(stamps.split_span if spans else stamps.split, self.cells(columns[0])))
         days, times = (self.cells(column) for column in columns)
         return [stamps.split_two(day, time) for day, time in zip(days, times, strict=True)]
 
-    def stamps(self, *sources: Sequence[int]) -> list[stamps.Stamps]:
+    def stamps(self, *sources: Sequence[int], spans: bool = False) -> list[stamps.Stamps]:
         """The stamps of each source (see `stamp_parts`), with one order of day and month for all."""
-        parts = [self.stamp_parts(columns) for columns in sources]
+        parts = [self.stamp_parts(columns, spans) for columns in sources]
         day_first = self.form.day_first
         stated = re.search(r"(dd|tt).mm|mm.dd", " ".join(self.header[c[0]] for c in sources).lower())
         if day_first is None and stated:

@@ -30,20 +30,22 @@ _POSSIBLE_C = 70  # either way; EPW's own bounds. Beyond lie the codes for a mis
 _DAYS_BEFORE = np.cumsum([0, 31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 
 
-def read_ambient(weather: WeatherTable | None, time: TimeTable, clock: Clock, findings: Findings) -> Floats:
+def read_ambient(
+    weather: WeatherTable | None, time: TimeTable, clock: Clock, findings: Findings
+) -> tuple[Floats, float]:
+    """Each minute's temperature, and the minute from which the last known one is merely held."""
     if weather is not None and weather.file is not None:
         with findings.collecting():
             path = findings.locate("weather", weather.file)
             if findings.sound("weather") and findings.sound("time", "start", "timezone", "duration_min"):
                 return _from_file(path, weather, time, clock, findings)
-    return np.full(
-        clock.minutes, np.nan if weather is None or weather.ambient_c is None else weather.ambient_c
-    )
+    constant_c = np.nan if weather is None or weather.ambient_c is None else weather.ambient_c
+    return np.full(clock.minutes, constant_c), np.inf
 
 
 def _from_file(
     path: Path, weather: WeatherTable, time: TimeTable, clock: Clock, findings: Findings
-) -> Floats:
+) -> tuple[Floats, float]:
     names = [weather.column] if weather.column else _NAMES
     epw = _epw_table(path, weather)
     table = epw or read_table(
@@ -70,7 +72,7 @@ def _from_file(
     text = f"{len(table):,} temperatures, {low:.1f} to {high:.1f} C, mean {mean:.2f}"
     totals: dict[str, object] = {"rows": len(table), "min_c": low, "max_c": high, "mean_c": round(mean, 6)}
     findings.files.append(FileSummary("weather", str(path), text, totals))
-    return ambient_c
+    return ambient_c, end_min
 
 
 def _column(table: Table, weather: WeatherTable, of_numbers: list[int]) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from pathlib import Path
 
 from cosim.running import Run
@@ -24,12 +25,13 @@ def run(
 
     `aggregator` is a class that is given the study, and has a method `setpoints_kw(now)`.
     """
-    if resume and out is None:
-        raise InputError("--resume: it needs the result to go on with. Add --out RUN.h5.")
     if aggregator is not None and not callable(aggregator):
         raise InputError(
             "aggregator: pass the class itself. The built-in ones are chosen by dispatch.aggregator."
         )
     study = load_study(scenario, overrides)
+    if resume and out is None:
+        afresh = "--resume: without --out there is nothing to resume, so the run starts afresh"
+        study = dataclasses.replace(study, warnings=(*study.warnings, afresh))
     running = Run(study, progress=progress, aggregator=aggregator)
     return running.without_files() if out is None else running.into(Path(out), resume)

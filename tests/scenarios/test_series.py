@@ -66,6 +66,25 @@ def test_a_signal_that_ends_within_a_period_is_averaged_over_the_minutes_that_ru
     )
 
 
+@pytest.mark.parametrize(("day", "hours"), [("2024-03-31", [0, 1, 3, 4, 5]), ("2024-10-27", [0, 1, 2, 2, 3])])
+def test_a_signal_of_clock_times_follows_the_clock_when_it_changes(tmp_path, day, hours):
+    data = "time,kw\n" + "".join(f"{hour:02}:00,{row}\n" for row, hour in enumerate(hours))
+    keys = (f"time.start={day}", "time.timezone=Europe/Berlin", "time.duration_min=300", "time.period_min=60")
+    study = load(tmp_path, SIGNAL + 'unit = "kw"\n', *keys, data=data)
+    assert (study.signal.values.tolist(), study.warnings) == ([0, 1, 2, 3, 4], ())
+
+
+@pytest.mark.parametrize("form", ["15.01.2024 {} - 15.01.2024 {}", "{} - {}", "15.01.2024 - {}"])
+def test_a_span_in_one_cell_stands_for_its_start(tmp_path, form):
+    data = f"MTU,kw\n{form.format('00:00', '00:15')},1\n{form.format('00:15', '00:30')},2\n"
+    study = load(tmp_path, SIGNAL + 'unit = "kw"\n', "time.duration_min=30", data=data)
+    assert study.signal.values.tolist() == [1, 2]
+
+
+def test_a_signal_of_one_row_is_told_to_add_another(tmp_path):
+    assert "add a row" in problem(tmp_path, SIGNAL + 'unit = "kw"\n', data="time,kw\n2024-01-15 00:00,5\n")
+
+
 def test_open_meteo_s_daily_table_is_left_out(tmp_path):
     study = load(tmp_path, WEATHER, data=hourly([3] * 24) + "\ntime,temperature_max\n2024-01-15,9\n")
     assert set(study.ambient_c) == {3} and "lines 27, 28: left out" in study.warnings[0]

@@ -145,6 +145,31 @@ def test_commands_lie_where_the_dispatch_table_says(tmp_path, dispatch, position
     assert commands_kw[::15] == pytest.approx(-20 + 40 * np.array(positions), abs=0.1)
 
 
+def test_a_signal_outside_the_band_is_counted(tmp_path):
+    (tmp_path / "signal.csv").write_text("minute,kw\n0,5\n15,200\n30,-200\n45,0\n")
+    dispatch = {"file": "signal.csv", "unit": "kw"}
+    path = write(tmp_path, battery=[BATTERY], dispatch=dispatch, time={"window_min": 30})
+    verdict = cosim.run(path, out=tmp_path / "run.h5")
+    assert verdict.periods_clipped == 2 and "outside the band in 2 of 4" in str(verdict)
+    assert cosim.load(tmp_path / "run.h5").periods.clipped.tolist() == [False, True, True, False]
+
+
+def test_resume_without_a_result_starts_afresh_and_says_so(tmp_path):
+    verdict = cosim.run(write(tmp_path, battery=[BATTERY]), resume=True)
+    assert verdict.periods_delivered == 4 and "afresh" in verdict.warnings[0]
+
+
+def test_evaluate_refuses_a_time_that_the_files_do_not_reach(tmp_path):
+    (tmp_path / "day.csv").write_text("time,value\n2024-01-15 00:00,1\n2024-01-15 02:00,0.5\n")
+    path = write(tmp_path, tcl=[ROOM], weather={"file": "day.csv"})
+    assert cosim.evaluate(path, at="02:00").periods[0]["firm"]
+    with pytest.raises(cosim.InputError, match=r"past the end of weather\.file"):
+        cosim.evaluate(path, at="12:00")
+    feeder = {"network": "case33bw", "profiles": [{"file": "day.csv", "unit": "factor"}]}
+    with pytest.raises(cosim.InputError, match=r"Raise time\.duration_min"):
+        cosim.evaluate(write(tmp_path, battery=[{**BATTERY, "bus": 3}], feeder=feeder), at="12:00")
+
+
 def test_evaluate_at_a_time_runs_uncontrolled_until_then(tmp_path):
     car = {**CAR, "max_kwh": 24.2, "target_kwh": 24.2, "departure": "05:00"}
     path = write(tmp_path, ev=[car], time={"window_min": 15})
@@ -162,7 +187,7 @@ def test_evaluate_at_a_time_runs_uncontrolled_until_then(tmp_path):
         (["--set", "tracking.allowance_kw_min=29"], 0),
         (["--set", "tracking.allowance_kw_min=29", "--strict"], 1),
         (["--set", "communication.loss=2"], 2),
-        (["--resume"], 2),
+        (["--resume"], 0),
     ],
 )
 def test_exit_status(arguments, status):
