@@ -157,8 +157,11 @@ class BandProgram:
         return counted if self.settings.objective == "sum" else counted & (factors_kw > 0.1 * self.floor_kw)
 
     def value_kw(self, solution: Solution, counted: Flags | None = None) -> float:
+        return self.objective_kw(*self.edges_kw(solution), counted)
+
+    def objective_kw(self, lower_kw: Floats, upper_kw: Floats, counted: Flags | None = None) -> float:
         """The sum or the geometric mean of the factors."""
-        factors = self.factors_kw(*self.edges_kw(solution))
+        factors = self.factors_kw(lower_kw, upper_kw)
         factors = np.maximum(factors[self.counted(factors) if counted is None else counted], 1e-300)
         if self.settings.objective == "sum" or not len(factors):
             return float(factors.sum())

@@ -82,10 +82,8 @@ def _relaxed(problem: Problem, settings: Settings, exact: Choices, deadline: flo
 def _fast(problem: Problem, settings: Settings, exact: Choices, deadline: float) -> Answer:
     search = _relaxed(problem, settings, exact, deadline)
     search.fix_signs()
-    # A lone device's signs follow from the band, so its binaries are easy however many they are.
-    alone = len(np.unique(exact.steps.device)) == 1 and len(exact.steps.start) <= 60
     small = 0 < exact.steps.lossy.sum() <= _BRANCH_UP_TO_BINARIES and len(exact.steps.start) <= 200
-    if search.gap > settings.gap and (alone or small) and not search.choices.merged:
+    if search.gap > settings.gap and small and not search.choices.merged:
         with suppress(NoBand):  # the band so far stands, with its larger gap
             search.branch(one_model.FEW_NODES)
     return search.answer()

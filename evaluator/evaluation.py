@@ -19,7 +19,7 @@ from evaluator.errors import NoBand
 from evaluator.feeder_limits import Trial
 from evaluator.prepare import settle
 from evaluator.problem import Answer, Caution, LinearLimit, Problem
-from evaluator.unordered import unordered_bound
+from evaluator.unordered import unordered_bound, unordered_gap
 from evaluator.window import Floats, Rooms, Settings, Stores, Window
 
 Solver = Callable[[Problem, Settings, float], Answer]
@@ -40,17 +40,23 @@ def evaluate_with_caution(window: Window, settings: Settings, caution: Caution |
         began = time.monotonic()
         deadline = began + (np.inf if settings.time_limit_s is None else settings.time_limit_s)
         case = Case(window, settings, caution)
+        stand_by = None
         try:
             case.expect_widest()
-            if window.grid and settings.network and not _is_fast(settings):
+            if not _is_fast(settings) and window.grid and settings.network:
                 # The fast engine finds the limits that bind, which spares the slow solver most rounds.
                 with suppress(NoBand):
-                    search(case, causal.solve, replace(settings, method="causal", engine="fast"), deadline)
-            band, _ = search(case, solver, settings, deadline)
+                    stand_by = search(case, causal.solve, _fast(settings), deadline)
+            band, problem = search(case, solver, settings, deadline)
         except NoBand as error:
-            band = _fallback(case.problem, settings, str(error))
+            band, problem = _fallback(case.problem, settings, str(error)), case.problem
+            if stand_by:
+                # The fast engine's band is proven for every method.
+                note = f"this is the fast causal band, because {error}"
+                band = replace(stand_by[0], method=settings.method, gap=1.0, status="time-limit", note=note)
+                problem = stand_by[1]
         return replace(
-            band,
+            _cut_short(band, problem, settings),
             firm=band.firm & ~case.unchecked,
             seconds=time.monotonic() - began,
             concessions=case.concessions,
@@ -64,7 +70,7 @@ def unordered_bound_kw(window: Window, settings: Settings | None = None) -> floa
     It bounds the sum or the geometric mean of the widths, on the feeder as linearised for `causal`.
     NaN if no band is found.
     """
-    settings = replace(settings or Settings(), method="causal", engine="fast")
+    settings = _fast(settings or Settings())
     with one_thread():
         try:
             _, problem = search(Case(window, settings), causal.solve, settings, np.inf)
@@ -73,8 +79,12 @@ def unordered_bound_kw(window: Window, settings: Settings | None = None) -> floa
             return np.nan
 
 
+def _fast(settings: Settings) -> Settings:
+    return replace(settings, method="causal", engine="fast")
+
+
 def _is_fast(settings: Settings) -> bool:
-    return settings.method == "causal" and settings.engine == "fast"
+    return (settings.method, settings.engine) == ("causal", "fast")
 
 
 def _solver(settings: Settings) -> Solver:
@@ -123,6 +133,16 @@ def _trimmed(band: Band, trim: Floats, period_min: int) -> Band:
         gap=1 - (1 - band.gap) * (1 - float(shares.sum(axis=0).max())),
         plan=Plan(low + trim[0][:, None] * (high - low), high - trim[1][:, None] * (high - low)),
     )
+
+
+def _cut_short(band: Band, problem: Problem, settings: Settings) -> Band:
+    """A search that ran out of time may have no useful bound of its own."""
+    if band.status != "time-limit" or _is_fast(settings):
+        return band
+    try:
+        return replace(band, gap=min(band.gap, unordered_gap(problem, _fast(settings), band)))
+    except NoBand:
+        return band
 
 
 def _fallback(problem: Problem, settings: Settings, reason: str) -> Band:

@@ -21,12 +21,12 @@ def build_fleet(
     """`end_floor_kwh` raises the stores' floors at the window's end."""
     inputs = inputs or read_inputs(window, settings)
     rooms = _rooms(inputs.rooms, inputs.ambient_c, window, settings)
-    stores = _stores(inputs.stores, window, settings)
+    count = len(inputs.rooms.bus)
+    stores = _stores(inputs.stores, window, settings, alone=count + len(inputs.stores.bus) == 1)
     if end_floor_kwh is not None:
         stores["floor"][-1] = np.maximum(
             stores["floor"][-1], np.minimum(end_floor_kwh, inputs.stores.max_kwh)
         )
-    count = len(inputs.rooms.bus)
     joined = {name: np.concatenate([rooms[name], stores[name]], axis=-1) for name in rooms}
     fleet = Fleet(rooms=count, **joined)
     _give_way(
@@ -158,10 +158,14 @@ def deadline_floor_kwh(stores: StoreArrays, time_min: np.ndarray) -> Floats:
     return np.asarray(np.clip(floor, stores.min_kwh, stores.max_kwh))
 
 
-def _stores(stores: StoreArrays, window: Window, settings: Settings) -> dict[str, np.ndarray]:
+def _stores(stores: StoreArrays, window: Window, settings: Settings, alone: bool) -> dict[str, np.ndarray]:
     minutes = np.arange(window.window_min)[:, None]
     present = (minutes >= stores.arrival_min) & (minutes < stores.departure_min)
-    step_starts = minutes % window.period_min % settings.storage_step_min == 0
+    step_min = settings.storage_step_min
+    # A battery on its own holds each command by itself, so shorter steps would only add binaries.
+    if alone and present.all() and not stores.target_kwh.any() and not settings.spend_allowance:
+        step_min = window.period_min
+    step_starts = minutes % window.period_min % step_min == 0
     return {
         "initial": stores.energy_kwh,
         "keep": np.where(present, stores.keep, 1.0),

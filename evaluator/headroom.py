@@ -130,9 +130,7 @@ class _Tail:
         excess = (values - self._limits).reshape(2, len(point_kw), -1).max(axis=0)
         if (diverged := np.isnan(excess[:, 0])).any():
             point_kw[diverged] = self._rooms_kw[diverged]
-            by_cars = ~np.isnan(self._background.values(self.starts[diverged], point_kw[diverged])).any(
-                axis=1
-            )
+            by_cars = ~np.isnan(self._background.values(self.starts[diverged], point_kw[diverged])[:, 0])
             excess[diverged] = np.where(
                 by_cars[:, None] & np.isfinite(self._background.ratings), np.inf, -1e9
             )

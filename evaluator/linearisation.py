@@ -62,10 +62,10 @@ class Linearisation:
         self._anchor = background.values(self.minutes, self._anchor_kw)
         self.anchor_passes = bool((self.excess(self._anchor) <= 1e-3).all())
         # Where the flow diverges even without the fleet, nothing can be checked, so nothing is offered.
-        self.blind = np.isnan(self._anchor).any(axis=1)
+        self.blind = np.isposinf(self.excess(self._anchor))
         if len(failed := np.flatnonzero(self.blind)):
             self._anchor[failed] = background.values(failed, 0 * self._anchor_kw[failed])
-            self.blind = np.isnan(self._anchor).any(axis=1)
+            self.blind = np.isposinf(self.excess(self._anchor))
             self._anchor_kw[failed] *= self.blind[failed, None]
         for minute in np.flatnonzero(self.blind):
             for high in (False, True):
@@ -97,13 +97,13 @@ class Linearisation:
                 columns = np.flatnonzero(over[period.minutes].any(axis=0))
                 over_kw = over[period.minutes][:, columns].max(axis=0) / period.scale[columns]
                 # Nearly parallel limits get rows of their own only if one row does not keep them all.
-                fresh = np.array(
-                    [(side, column, period.minutes[0]) not in had_row for column in columns], bool
-                )
                 alike = _ALIKE if round_ < 1 else 0.995 if round_ < PATIENT_ROUNDS else 0.9999
                 for index in distinct(period.weights[columns], over_kw, alike):
                     watch = watched.setdefault(int(columns[index]), _Watch(np.zeros(len(self.minutes))))
-                    if round_ >= PATIENT_ROUNDS and not fresh[index]:
+                    if (
+                        round_ >= PATIENT_ROUNDS
+                        and (side, int(columns[index]), int(period.minutes[0])) in had_row
+                    ):
                         most_kw = 0.01 * width_kw * 2 ** (round_ - PATIENT_ROUNDS)
                         watch.extra_margin_kw[period.minutes] += min(over_kw[index], most_kw)
             point_kw, value = self._onto_limits(point_kw, value, list(watched), periods)
@@ -197,7 +197,7 @@ class Linearisation:
             good = self.excess(middle_value, minutes[cases]) <= reach[minutes[cases]]
             near[cases[good]], near_value[cases[good]] = middle[good], middle_value[good]
             far[cases[~good]], far_value[cases[~good]] = middle[~good], middle_value[~good]
-        capped = np.isnan(far_value).any(axis=1)
+        capped = np.isposinf(self.excess(far_value, minutes))
         for minute, total_kw in zip(minutes[capped], near[capped].sum(axis=1), strict=True):
             self._cap(high, minute, 0.99 * total_kw + 0.01 * self._anchor_kw[minute].sum())
         point_kw[minutes] = np.where(capped[:, None], near, far)

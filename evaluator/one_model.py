@@ -10,6 +10,7 @@ from evaluator.steps import Steps
 from evaluator.window import Floats, Ints
 
 _INF = np.inf
+_SUBSEARCHES = ("mip_heuristic_run_rins", "mip_heuristic_run_rens", "mip_heuristic_run_root_reduced_cost")
 # How far the fast engine leans on this one: the largest window, and the nodes of the search.
 UP_TO_STEPS, FEW_NODES = 40_000, 100
 
@@ -30,12 +31,15 @@ def solve(
     for column in logarithms:
         _add_logarithm(model, z[column], program.log_weight[column], program.size[column], gap)
 
+    # A node limit does not bound the searches that HiGHS starts within its own.
+    brief = dict.fromkeys(_SUBSEARCHES, False) if max_nodes else {}
     optimum = model.solve(
         deadline,
         mip_rel_gap=0.0,
         mip_abs_gap=0.7 * gap * max(1.0, float(program.log_weight.sum())),
         mip_feasibility_tolerance=1e-8,
         mip_max_nodes=max_nodes or 2**31 - 1,
+        **brief,
     )
     values = optimum.values
     true = cost @ values[z] - program.log_weight[logarithms] @ np.log(

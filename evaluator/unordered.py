@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from evaluator import interior
+from evaluator.band import Band
 from evaluator.band_program import BandProgram
 from evaluator.certificate import earnings_bound
 from evaluator.problem import Problem
@@ -37,6 +38,13 @@ def unordered_bound(problem: Problem, settings: Settings) -> float:
     return model.bound_kw(
         solution, row_prices, earnings_bound(_twice(exact.steps), steps, rows, row_prices, prices)
     )
+
+
+def unordered_gap(problem: Problem, settings: Settings, band: Band) -> float:
+    """How far the band can be from any method's optimum."""
+    model = BandProgram(problem, settings, build_choices(problem.fleet, problem.period_min))
+    value_kw = model.objective_kw(band.lower_kw, band.upper_kw)
+    return max(0.0, 1 - (value_kw + 1e-4) / (unordered_bound(problem, settings) + 1e-4))
 
 
 def _twice(steps: Steps) -> Steps:
