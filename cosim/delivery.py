@@ -7,6 +7,7 @@ A share of the width is kept in reserve, for what goes wrong after that.
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -91,15 +92,7 @@ class Delivery:
 def cautious_source(caution: Caution | None) -> BandSource:
     from evaluator.evaluation import evaluate_with_caution
 
-    def source(window: Window, settings: Settings) -> Band:
-        if caution is None:
-            return evaluate_with_caution(window, settings, None)
-        previous_kw = (
-            _uncontrolled_kw(window) if window.previous_command_kw is None else window.previous_command_kw
-        )
-        return evaluate_with_caution(window, settings, dataclasses.replace(caution, previous_kw=previous_kw))
-
-    return source
+    return functools.partial(evaluate_with_caution, caution=caution)
 
 
 def calibrate(
@@ -129,7 +122,7 @@ def _search(fly: Callable[[Caution | None], Pilot], target: float) -> Delivery:
         return Delivery(target, True, full, full.mean_width_kw)
     narrowest = None
     for round_ in range(_MAX_TIGHTENINGS):
-        rejected, pilot = pilot, fly(_tighter(pilot))
+        rejected, pilot = pilot, fly(_tighter(pilot, 0.95 if round_ < 2 else 0.7))
         if pilot.passed or pilot.mean_width_kw < _USEFUL_SHARE * full.mean_width_kw:
             break
         # Errors that do not shrink with the band would make the search long and vain.
@@ -152,12 +145,13 @@ def _knobs(pilot: Pilot) -> tuple[float, float]:
     return caution.share, min(caution.step_kw, pilot.largest_step_kw)
 
 
-def _tighter(pilot: Pilot) -> Caution:
+def _tighter(pilot: Pilot, at_most: float) -> Caution:
+    """Errors mostly scale with the band. Where they have not, `at_most` forces the pace."""
     share, step_kw = _knobs(pilot)
     early = float(np.clip(0.98 * pilot.early_scale, 0.02, 0.95)) if pilot.early_scale < 1 else 1.0
     # The full band's plan jumps more than a cautious one, so its late errors say little.
     late = float(np.clip(pilot.late_scale, 0.5, 0.85)) if pilot.late_scale < 1 and pilot.caution else 1.0
-    return Caution(share * late, max(step_kw * min(early, late, 0.95 if pilot.caution else 1.0), 1e-3))
+    return Caution(share * late, max(step_kw * min(early, late, at_most if pilot.caution else 1.0), 1e-3))
 
 
 def _between(passed: Pilot, rejected: Pilot) -> Caution | None:
@@ -263,11 +257,3 @@ def _scales(
     room = allowance_kw_min[:, None] + (tolerance_kw + 1e-5) * np.arange(1, worst_first.shape[1] + 1)
     early = (room / np.maximum(worst_first, 1e-12)).min(axis=1, initial=1e12)
     return early, (tolerance_kw + 1e-5) / errors_kw[:, settling_min:].max(axis=1, initial=1e-12)
-
-
-def _uncontrolled_kw(window: Window) -> float:
-    """The flexible power before any command: that of the cars that are charging."""
-    if (stores := window.stores) is None:
-        return 0.0
-    charging = (np.asarray(stores.arrival_min) <= 0) & np.less(stores.energy_kwh, stores.target_kwh)
-    return float((charging * np.asarray(stores.charge_kw)).sum())

@@ -118,7 +118,7 @@ class BandProgram:
         now, before = np.eye(problem.periods)[:, None], np.eye(problem.periods, k=-1)[:, None]
         lower, upper = np.array([[outer], [inner]]), np.array([[inner], [outer]])
         self._step_terms = np.concatenate([now * upper - before * lower, before * upper - now * lower])
-        first_kw = now[:, 0, 0] * caution.previous_kw
+        first_kw = now[:, 0, 0] * problem.previous_kw
         self._step_kw = caution.step_kw + np.concatenate([first_kw, -first_kw])
         on_lift, on_width = self._step_terms.sum(axis=1), self._step_terms[:, 1, self.wide]
         self._steps = builder.rows(self._step_kw - on_lift @ self._base_kw)

@@ -11,12 +11,13 @@ from evaluator.background import Background
 from evaluator.band import Concession
 from evaluator.errors import NoBand
 from evaluator.feeder_limits import FeederLimits, Result, Trial
-from evaluator.fleet import build_fleet, rough_extremes_kw
+from evaluator.fleet import build_fleet
 from evaluator.headroom import Outlook, look_ahead
 from evaluator.inputs import read_inputs
 from evaluator.linearisation import Linearisation
 from evaluator.prepare import unsettled
 from evaluator.problem import Caution, LinearLimit
+from evaluator.simple_plans import rough_extremes_kw, uncontrolled_kw
 from evaluator.smoothing import even_charging_kw
 from evaluator.window import Flags, Settings, Window
 
@@ -42,7 +43,12 @@ class Case:
             resting_kw[:, self.fleet.rooms :] = even_charging_kw(
                 inputs.stores, window.window_min, window.period_min
             )
-            self.problem = replace(self.problem, caution=caution, resting_kw=resting_kw)
+            previous_kw = window.previous_command_kw
+            if previous_kw is None:
+                previous_kw = uncontrolled_kw(self.fleet, inputs)
+            self.problem = replace(
+                self.problem, caution=caution, previous_kw=previous_kw, resting_kw=resting_kw
+            )
         self._feeder = None
         if background:
             linear = Linearisation(background, self.fleet, window.period_min, self.problem.reference_plan_kw)

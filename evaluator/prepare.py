@@ -9,10 +9,11 @@ import numpy as np
 
 from evaluator import interior, one_model
 from evaluator.errors import NoBand
-from evaluator.fleet import build_fleet, safe_plan_kw
+from evaluator.fleet import build_fleet
 from evaluator.inputs import read_inputs
 from evaluator.problem import Fleet, LinearLimit, Problem
 from evaluator.program import LOW, Builder, Program, Solution
+from evaluator.simple_plans import safe_plan_kw
 from evaluator.smoothing import tie_break
 from evaluator.steps import Choices, build_choices, safe_line
 from evaluator.window import Floats, Settings, Window

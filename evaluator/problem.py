@@ -76,7 +76,6 @@ class Caution:
 
     share: float = 1.0  # of the width that the plan could hold; the rest is a reserve
     step_kw: float = np.inf  # the most by which two commands in a row may differ
-    previous_kw: float = 0.0  # the command before the window
 
 
 @dataclass(frozen=True)
@@ -99,6 +98,7 @@ class Problem:
     settled: bool = True  # False while `firm` is only a guess, which only `causal` is given
     within_kw: tuple[Floats, Floats] | None = None  # edges that `causal` must not pass
     caution: Caution | None = None
+    previous_kw: float = 0.0  # with caution: the flexible power before the window
     resting_kw: Floats | None = None  # with caution: the powers that the plan keeps near
 
     @property
