@@ -43,6 +43,10 @@ class Overloads:
                 lower[cells] = np.fmin(lower[cells], one.limit[during])
                 upper[cells] = np.fmax(upper[cells], one.limit[during])
         foreseen = np.isin(np.arange(len(feeder.names)), offer.band.overloads_ahead)
+        if self._foreseen is None:
+            # No control came before the first band, so it also foresees what outlasts its time in force.
+            for one in offer.band.concessions:
+                foreseen[one.quantity] |= one.cause == "needs" and one.minutes.max() >= minutes
         self._foreseen = foreseen if self._foreseen is None else foreseen | self._foreseen
 
         def beyond(low: Floats, high: Floats, tolerances: float) -> Flags:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import json
+import re
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from scenarios.clock import Clock
+from scenarios.errors import InputError
 from scenarios.files import read_bytes
 from scenarios.findings import Findings
 from scenarios.fleet import Fleet, build_fleet, device_tables
@@ -28,6 +31,8 @@ if TYPE_CHECKING:
     from scenarios.network import Network
 
 __all__ = ["Overrides", "load_study"]
+
+_FEEDER_KEY = re.compile(r"feeder(:|\.(network|limits|profiles)\b)")
 
 
 def load_study(source: str | Path, overrides: Overrides = None) -> Study:
@@ -79,10 +84,21 @@ def _read_network(scenario: Scenario, start: datetime, minutes: int, findings: F
     feeder = scenario.feeder
     if not findings.sound("time", "start", "timezone", "duration_min"):
         feeder = feeder.model_copy(update={"profiles": []})
-    with findings.collecting():
+    try:
         network = read_network(feeder, findings.folder, start, minutes, scenario.time.duration_min)
+    except InputError as error:
+        findings.problems += [
+            f"{findings.label}: {problem}" if _FEEDER_KEY.match(problem) else problem
+            for problem in error.problems
+        ]
+    else:
         findings.warnings += network.warnings
         return network
+    if feeder.limits or feeder.profiles:
+        # If only they are at fault, the devices' buses can still be checked.
+        with suppress(InputError):
+            bare = feeder.model_copy(update={"limits": [], "profiles": []})
+            return read_network(bare, findings.folder, start, minutes, scenario.time.duration_min)
     return None
 
 

@@ -127,7 +127,8 @@ class Forecaster:
         coming = np.maximum(arrival_min, 0) < departure_min
         reach_min = window_min
         if self._study.network is not None:
-            last_min = departure_min[coming & (arrival_min < window_min)].max(initial=window_min)
+            # The next window's cars too: an overload that nobody foresaw would be blamed on control.
+            last_min = departure_min[coming & (arrival_min < window_min)].max(initial=2 * window_min)
             reach_min = min(int(last_min), window_min + FORECAST_TAIL_MIN)
         chosen = (coming & (arrival_min < reach_min)).nonzero()[0]
         return chosen, arrival_min[chosen], reach_min

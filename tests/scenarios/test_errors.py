@@ -152,3 +152,9 @@ def test_real_use_is_inside_the_limits(tmp_path):
     assert len(load(tmp_path, ROOM, "tcl.count=200000", "time.window_min=240").tcls) == 200_000
     year = load(tmp_path, CAR, "time.duration_min=527040")
     assert sum(0 < arrival < 527_040 for arrival in year.visits.arrival_min) == 366
+
+
+def test_a_bad_limit_names_the_scenario_and_does_not_hide_a_bad_bus(tmp_path):
+    feeder = '[feeder]\nnetwork = "case33bw"\n[[feeder.limits]]\nline = 99\nmax_kw = 1\n'
+    limit, bus = problems(tmp_path, BATTERY + "bus = 99\n" + feeder)
+    assert "study.toml: feeder.limits.0.line" in limit and "battery.0.bus" in bus

@@ -151,10 +151,17 @@ def test_a_band_that_ignores_the_feeder_is_blamed_once_for_each_line_and_minute(
     assert (verdict.feeder_violations, verdict.feeder_unavoidable) == (beyond_headroom, 0)
 
 
-def test_an_overload_that_the_car_needs_is_reported_and_not_blamed(tmp_path):
-    tables = weak_line()
-    tables["ev"][0] |= {"arrival": "01:00", "departure": "02:15"}
-    tables["ev"].append({**CAR, "bus": 3, "departure": "03:00"})
+@pytest.mark.parametrize(
+    ("arrival", "departure", "others", "update_min"),
+    [("01:00", "02:15", 1, 60), ("01:00", "02:15", 0, 60), ("00:00", "01:00", 0, 15)],
+    ids=["beside-another-car", "alone-in-a-later-window", "in-overlapping-windows"],
+)
+def test_an_overload_that_the_car_needs_is_reported_and_not_blamed(
+    tmp_path, arrival, departure, others, update_min
+):
+    tables = weak_line(time={"duration_min": 180, "update_min": update_min})
+    tables["ev"][0] |= {"arrival": arrival, "departure": departure}
+    tables["ev"] += [{**CAR, "bus": 3, "departure": "03:00"}] * others
     verdict = cosim.run(write(tmp_path, **tables))
     assert verdict.feeder_violations == 0 < verdict.feeder_unavoidable
     assert {one["cause"] for one in verdict.concessions} == {"needs"}
