@@ -62,7 +62,8 @@ def read_sessions(path: Path, key: str, form: SessionsTable) -> SessionFile:
     if problems:
         raise InputError(*problems)
     begins, ends, (energies,) = found
-    arrival, departure = table.stamps(begins, ends)
+    # A series on the wrong day fails to cover the run. Sessions on the wrong day just leave it empty.
+    arrival, departure = table.stamps(begins, ends, trust_dots=False)
     energy_kwh = _in_kwh(table, energies, form)
 
     def lacks(columns: list[int]) -> Any:

@@ -161,8 +161,8 @@ def _date(text: str) -> _Date | None:
     return _Date(full_year, int(others[0]), int(others[1]), mark)
 
 
-def day_is_first(parts: Sequence[Parts | None]) -> bool:
-    """What the dates show. Dots mean day first unless a date says otherwise. Raises OpenOrderError."""
+def day_is_first(parts: Sequence[Parts | None], trust_dots: bool = True) -> bool:
+    """What the dates show, or else what dots suggest: the day. Raises OpenOrderError."""
     days = [(index, part.day) for index, part in enumerate(parts) if part and part.day and part.day.open_mark]
     day_first = [index for index, day in days if day.second <= 12 < day.first <= 31]
     month_first = [index for index, day in days if day.first <= 12 < day.second <= 31]
@@ -171,7 +171,8 @@ def day_is_first(parts: Sequence[Parts | None]) -> bool:
         raise OpenOrderError(odd, "has day and month in another order than other dates of the file")
     if not day_first and not month_first:
         for index, day in days:
-            if day.open_mark != "." and day.first != day.second and max(day.first, day.second) <= 12:
+            settled = trust_dots and day.open_mark == "."
+            if not settled and day.first != day.second and max(day.first, day.second) <= 12:
                 raise OpenOrderError(index, "is ambiguous: the day or the month may be first")
     return not month_first
 

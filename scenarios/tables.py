@@ -185,7 +185,9 @@ class Table:
         days, times = (self.cells(column) for column in columns)
         return [stamps.split_two(day, time) for day, time in zip(days, times, strict=True)]
 
-    def stamps(self, *sources: Sequence[int], spans: bool = False) -> list[stamps.Stamps]:
+    def stamps(
+        self, *sources: Sequence[int], spans: bool = False, trust_dots: bool = True
+    ) -> list[stamps.Stamps]:
         """The stamps of each source (see `stamp_parts`), with one order of day and month for all."""
         parts = [self.stamp_parts(columns, spans) for columns in sources]
         day_first = self.form.day_first
@@ -194,7 +196,7 @@ class Table:
             day_first = bool(stated[1])
         if day_first is None:
             try:
-                day_first = stamps.day_is_first([part for source in parts for part in source])
+                day_first = stamps.day_is_first([part for source in parts for part in source], trust_dots)
             except stamps.OpenOrderError as error:
                 source, row = divmod(error.index, len(self))
                 settle = f"set {self.setting('day_first')} to true or false"

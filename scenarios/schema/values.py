@@ -9,7 +9,7 @@ import re
 import zoneinfo
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import date, datetime, time
+from datetime import date, datetime, time, timedelta
 from functools import cache
 from numbers import Real
 from pathlib import PurePath
@@ -211,10 +211,24 @@ class Day(Kind):
         try:
             stamp = Stamp().parse(value)
         except ValueError:
-            raise self.refusal(value) from None
+            return self._as_in_a_file(value)
         if stamp.time() != time():
             raise self.refusal(value, ", without a time")
         return stamp.date()
+
+    def _as_in_a_file(self, value: Any) -> date:
+        from scenarios import stamps  # which imports this module
+
+        part = stamps.split(value) if isinstance(value, str) else None
+        if part is None or part.time_s is not None:
+            raise self.refusal(value)
+        try:
+            read = stamps.assemble([part], stamps.day_is_first([part], trust_dots=False))
+        except stamps.OpenOrderError:
+            raise self.refusal(value, ", since its day or its month may be first") from None
+        if math.isnan(read.reading_s[0]):
+            raise self.refusal(value)
+        return (datetime(1970, 1, 1) + timedelta(seconds=read.reading_s[0])).date()
 
 
 class Moment(Kind):

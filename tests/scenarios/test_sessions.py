@@ -125,3 +125,22 @@ def test_a_day_without_sessions_is_told(tmp_path):
     other = "ev_sessions.day=2020-01-01"
     assert "set ev_sessions.0.day" in load(tmp_path, SESSIONS + BATTERY, other, data=DAY).warnings[0]
     assert "2024-01-10 to 2024-01-16" in problem(tmp_path, SESSIONS, other)
+
+
+def test_only_day_first_settles_the_dates_of_sessions(tmp_path):
+    data = "arrival;departure;energy_kwh\n01.02.2024 08:00;01.02.2024 10:00;5\n"
+    keys = SESSIONS + "day = 2024-02-01\n"
+    assert "ev_sessions.0.day_first" in problem(tmp_path, keys, data=data)
+    assert stays(load(tmp_path, keys + "day_first = true\n", data=data)) == [(480, 600)]
+
+
+@pytest.mark.parametrize("day", ["31.08.2018", "31/08/2018", "8/31/2018", "31 Aug 2018", "2018/08/31"])
+def test_the_day_may_be_spelt_as_in_a_file(tmp_path, day):
+    data = "arrival,departure,energy_kwh\n2018-08-31 08:00,2018-08-31 10:00,5\n"
+    assert stays(load(tmp_path, SESSIONS + f'day = "{day}"\n', data=data)) == [(480, 600)]
+
+
+@pytest.mark.parametrize("day", ["01/02/2018", "01.02.2018", "31.02.2018", "08:00", "soon", "43343"])
+def test_a_day_that_is_unclear_is_refused(tmp_path, day):
+    data = "arrival,departure,energy_kwh\n2018-08-31 08:00,2018-08-31 10:00,5\n"
+    assert "such as 2024-01-15" in problem(tmp_path, SESSIONS + f'day = "{day}"\n', data=data)
