@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from evaluator.window import NEVER_MIN
 from scenarios.study import Flags, Floats, Ints
 from simulators.service import Offer
 from simulators.state import Arrays
@@ -15,6 +16,15 @@ if TYPE_CHECKING:
 
 # Within this many tolerances of a limit, the feeder is taken to be what holds the fleet back.
 _NEAR = 10
+
+
+def _only_new_cars(offer: Offer) -> bool:
+    """Whether cars arrive in the window, and none is left over from an earlier one."""
+    stores = offer.outlook.window.stores
+    if stores is None:
+        return False
+    arrival_min = np.asarray(stores.arrival_min)[np.asarray(stores.departure_min) != NEVER_MIN]
+    return bool(len(arrival_min)) and bool(0 <= arrival_min.min() < offer.outlook.window.window_min)
 
 
 class Overloads:
@@ -30,12 +40,11 @@ class Overloads:
         in_force = [
             (one, one.minutes < minutes) for one in offer.band.concessions if one.minutes.min() < minutes
         ]
+        # Needs that no earlier control can have added to: those of the first window, or of new cars alone.
+        fresh = self._foreseen is None or _only_new_cars(offer)
+        known = np.zeros(len(feeder.names), bool) if self._foreseen is None else self._foreseen
         excused = np.array(
-            [
-                one.cause == "background" or self._foreseen is None or self._foreseen[one.quantity]
-                for one, _ in in_force
-            ],
-            bool,
+            [one.cause == "background" or fresh or known[one.quantity] for one, _ in in_force], bool
         )
         for (one, during), counts in zip(in_force, excused, strict=True):
             if counts:
@@ -43,11 +52,11 @@ class Overloads:
                 lower[cells] = np.fmin(lower[cells], one.limit[during])
                 upper[cells] = np.fmax(upper[cells], one.limit[during])
         foreseen = np.isin(np.arange(len(feeder.names)), offer.band.overloads_ahead)
-        if self._foreseen is None:
-            # No control came before the first band, so it also foresees what outlasts its time in force.
+        if fresh:
+            # Such a band also foresees what outlasts its time in force.
             for one in offer.band.concessions:
                 foreseen[one.quantity] |= one.cause == "needs" and one.minutes.max() >= minutes
-        self._foreseen = foreseen if self._foreseen is None else foreseen | self._foreseen
+        self._foreseen = foreseen | known
 
         def beyond(low: Floats, high: Floats, tolerances: float) -> Flags:
             margin = tolerances * feeder.tolerance

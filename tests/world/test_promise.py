@@ -1,11 +1,14 @@
 """The whole loop on a perfect channel: any commands inside the band are delivered."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import cosim
 from cosim.replay import replay
+from evaluator import evaluate
 from simulators.grid import make_feeder
 from tests.world.small import BATTERY, CAR, CASES, ROOM, study_of, write
 
@@ -166,6 +169,26 @@ def test_an_overload_that_the_car_needs_is_reported_and_not_blamed(
     assert verdict.feeder_violations == 0 < verdict.feeder_unavoidable
     assert {one["cause"] for one in verdict.concessions} == {"needs"}
     assert "line 16" in str(verdict)
+
+
+def test_a_long_stay_that_needs_more_than_the_headroom_is_not_blamed_on_control(tmp_path):
+    """Its own floor starts to rise too late for the window before its arrival to foresee the overload."""
+    tables = weak_line(time={"duration_min": 120})
+    tables["ev"][0] |= {"arrival": "01:30", "departure": "05:30", "max_kwh": 200, "target_kwh": 140}
+    verdict = cosim.run(write(tmp_path, **tables))
+    assert (verdict.feeder_violations, verdict.feeder_unavoidable) == (0, 30)
+
+
+def test_an_overload_that_an_earlier_window_left_is_blamed_on_control(tmp_path):
+    study = study_of(tmp_path, **weak_line())
+    feeder = make_feeder(study)
+
+    def blind_until_the_last_hour(window, settings):
+        return evaluate(window, dataclasses.replace(settings, network=window.start_min >= 120))
+
+    verdict = replay(study, feeder, band=blind_until_the_last_hour).verdict
+    assert verdict.feeder_unavoidable == 0 < verdict.feeder_violations
+    assert {one["cause"] for one in verdict.concessions} == {"needs"}
 
 
 def test_an_overload_of_the_background_is_reported_and_not_blamed(tmp_path):
