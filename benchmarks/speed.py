@@ -85,14 +85,16 @@ def windows(folder):
         f"{share:.2%} of the optimum"
     )
     row("`paper-fleet`", measured, "20 times, 97 %", ratio >= 20 and share >= 0.97)
-    hours = window(PAPER_FLEET, {"time.window_min": 240})
-    ratio = hours["s"] / fast["s"]
-    row(
-        "its 4 h window",
-        f"{hours['s']:.2f} s, {ratio:.1f} times 1 h; gap {hours['gap']:.1%}",
-        "8 times",
-        ratio <= 8,
-    )
+    noon = {"time.start": "2024-01-15T12:00:00"}
+    for name, start in (("from 07:45, as most units switch on", {}), ("from noon, with all units on", noon)):
+        hour, hours = (window(PAPER_FLEET, {**start, "time.window_min": minutes}, 9) for minutes in (60, 240))
+        ratio = hours["s"] / hour["s"]
+        row(
+            f"4 h {name}",
+            f"{hours['s']:.2f} s, {ratio:.1f} times 1 h; gap {hours['gap']:.1%}",
+            "8 times",
+            ratio <= 8,
+        )
 
     buses = sorted(set(pandapower.networks.mv_oberrhein().load.bus.tolist()))
     for name, (clock, load_scale) in TIMES.items():

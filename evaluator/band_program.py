@@ -30,7 +30,7 @@ class BandProgram:
         # Keeps the logarithm finite where a period turns out to have no width.
         self.floor_kw = 1e-4 * np.maximum(self.widest_kw, 0.1 * self.scale_kw)
 
-        builder = Builder(choices.reference_kw, problem.fleet.bus, problem.limits)
+        builder = Builder(choices.reference_kw, problem.fleet.bus, problem.limits, problem.period_min)
         below_kw = problem.within_kw[0] if problem.within_kw else self.lowest_kw - 0.1 * self.scale_kw
         self._base_kw = np.where(problem.firm, below_kw, problem.reference_kw)
         self._constant_kw = problem.offset_kw - problem.fleet.flexible_kw(choices.reference_kw)

@@ -17,6 +17,7 @@ from evaluator import riccati
 from evaluator.errors import NoBand
 from evaluator.program import Program, Solution
 from evaluator.proof import precision_kw
+from evaluator.schur import new_workspace, schur
 from evaluator.smoothing import Smoothing
 from evaluator.steps import GainLine, Steps
 from evaluator.window import Floats
@@ -78,6 +79,7 @@ class _Search:
         mass = length**0.5 * width**0.7
         mass *= len(mass) / max(mass.sum(), 1e-9)
         self.devices = riccati.new_iterate(len(steps.waste), *smoothing, inertia, mass)
+        self.work = new_workspace(program.rows)
         self.column = np.repeat(np.arange(len(program.cost)), np.diff(program.columns.first))
         # A logarithm in the objective is its own barrier: z * dual tends to its weight, not to zero.
         self.plain = program.log_weight == 0
@@ -133,9 +135,7 @@ class _Search:
         self.devices.give[:] = self.give / max(self.typical_price, np.abs(self.prices).max())
         riccati.factorise(self.steps, self.line, self.devices)
         self.freedom = 1 / (program.quadratic + self.dual / self.z)
-        self.cholesky = _cholesky(
-            riccati.schur(self.steps, program.rows, self.devices, program.columns, self.freedom)
-        )
+        self.cholesky = self._cholesky()
         self.pull = self._transposed(self.prices) - program.cost - program.quadratic * self.z
 
         repair, error = optimal and self.may_repair, self.error
@@ -180,9 +180,9 @@ class _Search:
         missing = self.missing - self._times(self.z_move)
         missing -= riccati.respond(steps, rows, devices, self.prices, True)
         # Later rounds are iterative refinement, needed only where the system is badly conditioned.
-        enough = max(0.1 * _FEASIBLE_KW, 1e-3 * np.abs(self.missing).max())
+        enough = max(0.3 * _FEASIBLE_KW, 1e-3 * np.abs(self.missing).max())
         for _ in range(4 if final else 1):
-            change = dpotrs(self.cholesky, missing)[0]
+            change = dpotrs(self.cholesky, missing[self.work.row_at])[0][self.work.place]
             z_change = self.freedom * self._transposed(change)
             self.price_move += change
             self.z_move += z_change
@@ -207,14 +207,14 @@ class _Search:
         columns = self.program.columns
         return np.asarray(np.bincount(self.column, columns.value * prices[columns.row], len(self.z)), float)
 
-
-def _cholesky(lower: Floats) -> Floats:
-    """Factorise, adding to the diagonal as little as rounding demands; refinement makes up for it."""
-    diagonal = np.abs(lower.diagonal()).copy()
-    for shift in (1e-15, 1e-13, 1e-11, 1e-9, 1e-7, 1e-4):
-        np.fill_diagonal(lower, diagonal * (1 + shift))
-        factor: Floats
-        factor, failed = dpotrf(lower.T, clean=False)
-        if not failed:
-            return factor
-    raise np.linalg.LinAlgError("singular")
+    def _cholesky(self) -> Floats:
+        """Factorise, adding to the diagonal as little as rounding demands; refinement makes up for it."""
+        program = self.program
+        for shift in (1e-15, 1e-12, 1e-9, 1e-7, 1e-4):
+            lower = schur(self.steps, program.rows, self.devices, program.columns, self.freedom, self.work)
+            np.fill_diagonal(lower, np.abs(lower.diagonal()) * (1 + shift))
+            factor: Floats
+            factor, failed = dpotrf(lower.T, clean=False, overwrite_a=True)
+            if not failed:
+                return factor
+        raise np.linalg.LinAlgError("singular")

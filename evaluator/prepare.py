@@ -90,7 +90,7 @@ def _nearest(
     scale_kw = max(float((np.abs(fleet.max_kw) + np.abs(fleet.min_kw)).sum(axis=1).max()), 1e-2)
     overload_cost, spreading = overload_costs
     distance_cost = _DISTANCE * deviation_costs.max()
-    builder = Builder(choices.reference_kw, fleet.bus, problem.limits)
+    builder = Builder(choices.reference_kw, fleet.bus, problem.limits, period_min)
     # Only the lower trajectory is in the rows; the upper one is its witness against the ceilings.
     balance = builder.balance_rows(LOW, -fleet.flexible_kw(choices.reference_kw))
     limits = builder.limit_rows(scale_kw, LOW)

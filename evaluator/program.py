@@ -29,6 +29,7 @@ class Rows(NamedTuple):
     group: Ints  # of each device
     order: Ints  # the devices, sorted by group
     minutes: int
+    period_min: int  # no step spans two periods
 
 
 class Columns(NamedTuple):
@@ -62,8 +63,10 @@ class Solution:
 class Builder:
     """Collects rows and columns in blocks."""
 
-    def __init__(self, reference_kw: Floats, bus: Ints, limits: Sequence[LinearLimit]) -> None:
-        self._minutes = len(reference_kw)
+    def __init__(
+        self, reference_kw: Floats, bus: Ints, limits: Sequence[LinearLimit], period_min: int
+    ) -> None:
+        self._minutes, self._period_min = len(reference_kw), period_min
         self._limits = limits
         self._rows: list[tuple[Floats, Ints, Floats]] = []
         self._columns: list[tuple[np.ndarray, ...]] = []
@@ -138,7 +141,14 @@ class Builder:
         first = np.searchsorted(column[order], np.arange(self._column_count + 1))
         by_group = np.argsort(self._group, kind="stable")
         return Program(
-            Rows(np.ascontiguousarray(weights), slot.astype(np.int64), self._group, by_group, self._minutes),
+            Rows(
+                np.ascontiguousarray(weights),
+                slot.astype(np.int64),
+                self._group,
+                by_group,
+                self._minutes,
+                self._period_min,
+            ),
             rhs,
             Columns(first, row[order], value[order]),
             *(np.concatenate(part) for part in zip(*self._columns, strict=True)),

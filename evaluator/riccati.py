@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluator.compiled import inlined, kernel
-from evaluator.program import Columns, Rows
+from evaluator.program import Rows
 from evaluator.steps import GainLine, Steps
 from evaluator.window import Floats
 
@@ -115,7 +115,7 @@ def advance(
     violation = product = 0.0
     for n in range(len(steps.waste)):
         x = y = 0.0
-        sums = power[rows.group[n]]
+        sums = power[rows.group[n]].reshape(-1, 2)
         used = 7 if steps.waste[n] > 0 else 5
         for t in range(steps.first[n], steps.first[n + 1]):
             it.control[t, 0] += primal * it.move[t, 0]
@@ -130,9 +130,9 @@ def advance(
                 # A power that is off in every minute adds up in the state.
                 adding_up = 1.0 if j in (FLOOR, CEILING) else 0.2 * rows.minutes
                 violation = max(violation, -adding_up * (it.residual[t, j] + it.slack[t, j]))
-            for k in range(steps.start[t], steps.stop[t]):
-                sums[2 * k] += it.control[t, 0]
-                sums[2 * k + 1] += it.control[t, 1]
+            for k in range(np.uint64(steps.start[t]), np.uint64(steps.stop[t])):
+                sums[k, 0] += it.control[t, 0]
+                sums[k, 1] += it.control[t, 1]
     return _row_sums(rows, power), violation, product
 
 
@@ -191,87 +191,6 @@ def factorise(steps: Steps, line: GainLine, it: Iterate) -> None:
 
 
 @kernel
-def schur(steps: Steps, rows: Rows, it: Iterate, columns: Columns, freedom: Floats) -> Floats:
-    """The lower triangle of A H^-1 A': how the rows' sums answer to the rows' prices."""
-    slots = 2 * rows.minutes
-    result = np.zeros((len(rows.slot), len(rows.slot)))
-    response = np.zeros((slots, slots))
-    scratch = np.zeros((4, slots))
-    for index, n in enumerate(rows.order):
-        _add_response(steps, it, n, response, scratch)
-        group = rows.group[n]
-        if index + 1 < len(rows.order) and rows.group[rows.order[index + 1]] == group:
-            continue
-        for i in range(slots):
-            for j in range(i):
-                response[j, i] = response[i, j]
-        present = np.nonzero(rows.weights[group])[0].astype(np.uint64)
-        weights, slot = rows.weights[group][present], rows.slot[present].astype(np.uint64)
-        for i in range(len(present)):
-            source, target = response[slot[i]], result[present[i]]
-            for j in range(i + 1):
-                target[present[j]] += weights[i] * weights[j] * source[slot[j]]
-        response[:] = 0.0
-    for column in range(len(freedom)):
-        for i in range(columns.first[column], columns.first[column + 1]):
-            for j in range(columns.first[column], columns.first[column + 1]):
-                if columns.row[j] <= columns.row[i]:
-                    result[columns.row[i], columns.row[j]] += (
-                        freedom[column] * columns.value[i] * columns.value[j]
-                    )
-    return result
-
-
-@kernel
-def _add_response(steps: Steps, it: Iterate, n: int, response: Floats, scratch: Floats) -> None:
-    """Add the lower triangle of one device's inverse Hessian, by minutes.
-
-    It is the covariance of a Gauss-Markov chain: S is that of the state, K the feedback gain, and
-    `with_x`, `with_y` hold the state's covariance with every earlier control.
-    """
-    with_x, with_y, of_low, of_high = scratch[0], scratch[1], scratch[2], scratch[3]
-    with_x[:] = 0.0
-    with_y[:] = 0.0
-    sxx = sxy = syy = 0.0
-    shear = it.shear[n]
-    for t in range(steps.first[n], steps.first[n + 1]):
-        f, decay = it.factors[t], steps.decay[t]
-        cll, clh, chh, bl, bh = f[0], f[1], f[2], f[3], f[4]
-        fxx, fxy, fyx, fyy, pxx, pxy, pyy = f[7], f[8], f[9], f[10], f[11], f[12], f[13]
-        xl, xh, yl, yh = bl * cll, bl * clh, f[14] * cll + bh * clh, f[14] * clh + bh * chh  # B C
-        noise = (steps.span[t] * steps.waste[n]) ** 2 * f[6]
-        qxx, qxy, qyy = bl * xl + noise, bl * yl - shear * noise, f[14] * yl + bh * yh + shear * noise
-        # From here on the second control is high itself.
-        xh, yh = xh + shear * xl, yh + shear * yl
-        clh, chh = clh + shear * cll, chh + shear * (2 * clh + cll)
-        lx, ly = -(xl * pxx + yl * pxy), -(xl * pxy + yl * pyy)  # K / decay
-        hx, hy = -(xh * pxx + yh * pxy), -(xh * pxy + yh * pyy)
-        sxx, sxy, syy = sxx * decay * decay, sxy * decay * decay, syy * decay * decay
-        mxl, myl = sxx * lx + sxy * ly + xl, sxy * lx + syy * ly + yl  # S K' + B C
-        mxh, myh = sxx * hx + sxy * hy + xh, sxy * hx + syy * hy + yh
-        gll, glh, ghh = cll + lx * mxl + ly * myl, clh + lx * mxh + ly * myh, chh + hx * mxh + hy * myh
-
-        before = 2 * steps.start[t]
-        for j in range(before):
-            x, y = decay * with_x[j], decay * with_y[j]
-            of_low[j], of_high[j] = lx * x + ly * y, hx * x + hy * y
-            with_x[j], with_y[j] = fxx * x + fxy * y, fyx * x + fyy * y
-        for k in range(steps.start[t], steps.stop[t]):
-            of_low[2 * k], of_low[2 * k + 1], of_high[2 * k], of_high[2 * k + 1] = gll, glh, glh, ghh
-            with_x[2 * k], with_x[2 * k + 1] = fxx * mxl + fxy * myl, fxx * mxh + fxy * myh
-            with_y[2 * k], with_y[2 * k + 1] = fyx * mxl + fyy * myl, fyx * mxh + fyy * myh
-        for k in range(steps.start[t], steps.stop[t]):
-            low_row, high_row = response[2 * k], response[2 * k + 1]
-            for j in range(2 * k + 2):
-                low_row[j] += of_low[j]
-                high_row[j] += of_high[j]
-
-        axx, axy = sxx * fxx + sxy * fxy + qxx, sxx * fyx + sxy * fyy + qxy  # S F' + Q
-        ayx, ayy = sxy * fxx + syy * fxy + qxy, sxy * fyx + syy * fyy + qyy
-        sxx, sxy, syy = fxx * axx + fxy * ayx, fxx * axy + fxy * ayy, fyx * axy + fyy * ayy
-
-
-@kernel
 def respond(steps: Steps, rows: Rows, it: Iterate, row_prices: Floats, barrier: bool) -> Floats:
     """Solve the devices' Newton systems at these prices, and return the change of the rows' sums.
 
@@ -283,15 +202,15 @@ def respond(steps: Steps, rows: Rows, it: Iterate, row_prices: Floats, barrier: 
     kept = np.empty((rows.minutes, 5))
     for n in range(len(steps.waste)):
         first, last = steps.first[n], steps.first[n + 1]
-        price, sums = prices[rows.group[n]], power[rows.group[n]]
+        price, sums = prices[rows.group[n]].reshape(-1, 2), power[rows.group[n]].reshape(-1, 2)
         mx = my = 0.0
         shear = it.shear[n]
         for t in range(last - 1, first - 1, -1):
             f = it.factors[t]
             on_low = on_high = on_discharge = 0.0
-            for k in range(steps.start[t], steps.stop[t]):
-                on_low += price[2 * k]
-                on_high += price[2 * k + 1]
+            for k in range(np.uint64(steps.start[t]), np.uint64(steps.stop[t])):
+                on_low += price[k, 0]
+                on_high += price[k, 1]
             on_low += shear * on_high
             if barrier:
                 pull = it.dual_move[t]
@@ -335,9 +254,9 @@ def respond(steps: Steps, rows: Rows, it: Iterate, row_prices: Floats, barrier: 
                 move[2] += discharge
                 move[3] += x
                 move[4] += y
-            for k in range(steps.start[t], steps.stop[t]):
-                sums[2 * k] += low
-                sums[2 * k + 1] += high + shear * low
+            for k in range(np.uint64(steps.start[t]), np.uint64(steps.stop[t])):
+                sums[k, 0] += low
+                sums[k, 1] += high + shear * low
     return _row_sums(rows, power)
 
 

@@ -11,7 +11,7 @@ from evaluator.band import Band
 from evaluator.band_program import BandProgram
 from evaluator.certificate import earnings_bound
 from evaluator.problem import Problem
-from evaluator.program import HIGH, LOW, Rows
+from evaluator.program import HIGH, LOW
 from evaluator.steps import Steps, build_choices, chord_line
 from evaluator.window import Settings
 
@@ -24,7 +24,7 @@ def unordered_bound(problem: Problem, settings: Settings) -> float:
     rows, steps = model.program.rows, _twice(choices.steps)
     weights = np.vstack([rows.weights * (rows.slot % 2 == side) for side in (LOW, HIGH)])
     group = np.concatenate([rows.group, rows.group + len(rows.weights)])
-    rows = Rows(weights, rows.slot, group, np.argsort(group, kind="stable"), rows.minutes)
+    rows = rows._replace(weights=weights, group=group, order=np.argsort(group, kind="stable"))
     solution, prices = interior.solve(
         steps,
         chord_line(steps),
