@@ -30,7 +30,8 @@ _SLIVER_KW_MIN = 1e-6
 # Rooms share the work of changing power: each minute at least this many are free to.
 _ROOMS_FREE_EACH_MINUTE = 8
 # One room in so many keeps its minute steps. That keeps each minute's price true, and so the bound tight.
-_UNMERGED_ONE_IN = 10
+# Fewer will do in a large fleet whose rooms are nearly all on.
+_UNMERGED_ONE_IN, _UNMERGED_ONE_IN_MANY, _MANY_ROOMS = 10, 20, 3000
 
 
 class Steps(NamedTuple):
@@ -108,7 +109,12 @@ def build_choices(fleet: Fleet, period_min: int, merge: bool = False, cuts: Flag
     if merge:
         rooms = np.s_[:, : fleet.rooms]
         calm = np.asarray(((floor[rooms] <= 0) & (ceiling[rooms] >= 0)).all(axis=0))
-        calm[np.argsort(fleet.bus[: fleet.rooms], kind="stable")[::_UNMERGED_ONE_IN]] = False
+        one_in = (
+            _UNMERGED_ONE_IN_MANY
+            if calm.size > _MANY_ROOMS and free[rooms].mean() > 0.9
+            else _UNMERGED_ONE_IN
+        )
+        calm[np.argsort(fleet.bus[: fleet.rooms], kind="stable")[::one_in]] = False
         starts[rooms] = _turns(fleet, free[rooms] & calm, reference[rooms], states[rooms], period_min)
         if cuts is not None:
             starts[cuts, : fleet.rooms] = True
