@@ -30,6 +30,7 @@ _NEARLY, _PATIENCE = 30, 5
 _INERTIA, _GIVE = 1e-4, 1e-8
 _DAMPINGS = (1.0, 100.0)
 _TO_BOUNDARY = 0.98
+_SHARP_GAP = 5e-5
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,9 @@ class _Search:
         self.z_move = self.dual_move = np.zeros(len(self.z))
         self.dual_error = 1.0  # as a share of that at the start
         self.may_repair = True
+        # Below this gap rounding blurs the multipliers faster than they improve, so those are kept.
+        self.sharp_gap = _SHARP_GAP * size
+        self.kept: Prices | None = None
         self._advance(0.0, 0.0)
 
     def run(self, tolerance: float, deadline: float) -> tuple[Solution, Prices] | None:
@@ -101,6 +105,8 @@ class _Search:
         for _ in range(_MAX_ITERATIONS):
             stretch = self.z[elastic].max(initial=0)
             error, priced = max(self.error, stretch), self.dual_error <= 1e-3
+            if priced and self.gap <= self.sharp_gap and self.kept is None:
+                self.kept = self._prices()
             if priced and error <= _FEASIBLE_KW and self.gap <= tolerance:
                 return self._result(True)
             # Rounding can stall the last digits; the certificate then shows what that cost.
@@ -122,12 +128,15 @@ class _Search:
             self._iterate(tolerance, priced and self.gap <= tolerance)
         return nearly[-1] if nearly else None
 
+    def _prices(self) -> Prices:
+        dual = self.devices.dual
+        return Prices(self.prices, dual[:, riccati.FLOOR].copy(), dual[:, riccati.CEILING].copy())
+
     def _result(self, complete: bool) -> tuple[Solution, Prices]:
-        control, dual = self.devices.control, self.devices.dual
-        return (
-            Solution(control[:, 0].copy(), control[:, 1].copy(), self.z, complete),
-            Prices(self.prices, dual[:, riccati.FLOOR].copy(), dual[:, riccati.CEILING].copy()),
-        )
+        control = self.devices.control
+        return Solution(
+            control[:, 0].copy(), control[:, 1].copy(), self.z, complete
+        ), self.kept or self._prices()
 
     def _iterate(self, tolerance: float, optimal: bool) -> None:
         """One predictor-corrector step; or, once only feasibility is missing, a step toward that alone."""
