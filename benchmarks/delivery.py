@@ -14,6 +14,7 @@ from scipy.stats import binomtest
 import evaluator
 from cosim.delivery import calibrate, cautious_source
 from cosim.replay import replay
+from evaluator.band import middle_part
 from evaluator.problem import Caution
 from scenarios.loading import load_study
 
@@ -25,13 +26,8 @@ UNITS = {"continuous": {}, "on-off": {"tcl.control": "on-off", "tcl.min_cycle_mi
 def shrunk(share):
     def source(window, settings):
         band = evaluator.evaluate(window, settings)
-
-        def inward(low, high):
-            cut = (1 - share) / 2 * (high - low)
-            return low + cut, high - cut
-
-        lower_kw, upper_kw = inward(band.lower_kw, band.upper_kw)
-        plan = evaluator.Plan(*inward(band.plan.low_kw, band.plan.high_kw))
+        lower_kw, upper_kw = middle_part(band.lower_kw, band.upper_kw, share)
+        plan = evaluator.Plan(*middle_part(band.plan.low_kw, band.plan.high_kw, share))
         return dataclasses.replace(band, lower_kw=lower_kw, upper_kw=upper_kw, plan=plan)
 
     return source

@@ -68,3 +68,9 @@ class Band:
     # Quantities that the cars' needs will overload after the window, whatever is done in it.
     overloads_ahead: tuple[int, ...] = ()
     iterations: tuple[Iteration, ...] = ()
+
+
+def middle_part(low: Floats, high: Floats, share: float) -> tuple[Floats, Floats]:
+    """Shrink a band's edges, or its plan, to a share of the width. Any mix of an ordered plan is safe."""
+    cut = (1 - share) / 2 * (high - low)
+    return low + cut, high - cut

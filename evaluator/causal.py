@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from evaluator import interior, one_model, signs
-from evaluator.band import Band, Plan
+from evaluator.band import Band, Plan, middle_part
 from evaluator.band_program import BandProgram
 from evaluator.certificate import earnings_bound
 from evaluator.errors import NoBand
@@ -17,7 +17,7 @@ from evaluator.problem import Answer, Problem
 from evaluator.program import Solution
 from evaluator.proof import plan_fault
 from evaluator.steps import Choices, GainLine, build_choices, chord_line, safe_line
-from evaluator.window import Flags, Floats, Settings
+from evaluator.window import Flags, Settings
 
 # With this few binaries, a gap that the fast engine leaves open is worth closing by branch and bound.
 _BRANCH_UP_TO_BINARIES = 16
@@ -226,17 +226,11 @@ class _Search:
         solution, plan = self.best
         lower, upper = self.model.edges_kw(solution)
         if (caution := self.problem.caution) and caution.share < 1:
-            lower, upper = _shrunk(lower, upper, caution.share)
-            plan = Plan(*_shrunk(plan.low_kw, plan.high_kw, caution.share))
+            lower, upper = middle_part(lower, upper, caution.share)
+            plan = Plan(*middle_part(plan.low_kw, plan.high_kw, caution.share))
         band = Band(
             lower_kw=lower, upper_kw=upper, firm=self.problem.firm, method="causal", gap=self.gap, plan=plan
         )
         if not self.complete and self.gap > self.settings.gap:
             band = replace(band, status="time-limit", note="the time limit passed before the gap was closed")
         return Answer(band, (plan.low_kw, plan.high_kw))
-
-
-def _shrunk(low: Floats, high: Floats, share: float) -> tuple[Floats, Floats]:
-    """Any mix of two ordered trajectories is safe, so both can move toward their middle."""
-    middle, half = (low + high) / 2, share * (high - low) / 2
-    return middle - half, middle + half

@@ -20,6 +20,7 @@ from cosim.replay import replay, uncontrolled_until, window_at
 from cosim.verbs.evaluate import period_rows
 from cosim.verdict import Verdict, local_time
 from evaluator import Band, Plan
+from evaluator.band import middle_part
 from evaluator.outside import plan_for, refutation
 from scenarios.bands import read_band
 from scenarios.loading import Overrides, load_study
@@ -131,10 +132,10 @@ def _validate(study: Study, path: Path | None, at: str | None) -> Validation:
     )
 
     def part(share: float) -> Band:
-        edges_kw = _middle(band.lower_kw, band.upper_kw, share)
+        edges_kw = middle_part(band.lower_kw, band.upper_kw, share)
         plan: Plan | None
         if band.plan is not None:
-            plan = Plan(*_middle(band.plan.low_kw, band.plan.high_kw, share))
+            plan = Plan(*middle_part(band.plan.low_kw, band.plan.high_kw, share))
         else:
             plan = plan_for(window, settings, *edges_kw) if share < 1 else None
         return dataclasses.replace(
@@ -165,11 +166,6 @@ def _validate(study: Study, path: Path | None, at: str | None) -> Validation:
         periods=period_rows(study, window, band),
         warnings=warnings,
     )
-
-
-def _middle(low: Floats, high: Floats, share: float) -> tuple[Floats, Floats]:
-    cut = (1 - share) / 2 * (high - low)
-    return low + cut, high - cut
 
 
 def _largest_share(whole: Attack, attack_part: Callable[[float, list[tuple[float, ...]]], Attack]) -> float:
