@@ -21,9 +21,15 @@ import evaluator
 PERIOD_MIN, PERIOD_H = 15, 0.25
 SIZES = {1: (10, 100, 1000, 10_000), 4: (10, 100, 1000), 24: (10, 100)}  # devices, by the window's hours
 REQUIREMENT = "pyflexad==0.0.3"
-# Each bell's centre and width, as shares of the window. The battery's weights were set on the first alone of
-# these; see evaluator/tuning.py.
-DEMANDS = {"middle": [(0.5, 0.2)], "two peaks": [(0.3, 0.1), (0.8, 0.1)], "early": [(0.15, 0.2)]}
+# Each bell's centre and width, as shares of the window. The battery's goal was developed on the first three.
+# The last two were fixed beforehand, and run only once its constants were set.
+DEMANDS = {
+    "middle": [(0.5, 0.2)],
+    "two peaks": [(0.3, 0.1), (0.8, 0.1)],
+    "early": [(0.15, 0.2)],
+    "three peaks": [(0.15, 0.08), (0.5, 0.08), (0.85, 0.08)],
+    "broad": [(0.6, 0.35)],
+}
 
 
 @dataclass(frozen=True)

@@ -235,18 +235,33 @@ ADDED_OVERLOAD_COST = 100.0
 
 # The virtual battery (methods/battery/, solvers/chains.py).
 
-# The weights of the logarithms in its objective: the power above and below the reference, the capacity, the
-# part of it that is carried into the next period, and the depth of the empty state. They were set on the
-# fleets of benchmarks/versus_pyflexad.py up to 100 devices and 4 h, with its middle peak and with a late one.
-# Without the fourth, the mean reduction of those peaks is 4 points lower. The others matter little.
+# The goal's constants were set on the fleets of benchmarks/versus_pyflexad.py, with its first three demands.
+
+# The weights of the goal's logarithms: the power above and below the reference, the capacity, the part of it
+# that is carried into the next period, and the depth of the empty state.
 BATTERY_WEIGHTS = {"up": 0.15, "down": 1.0, "capacity": 0.15, "recall": 1.1, "depth": 0.6}
+# Those that differ under a ramp limit, which lets neither direction go far.
+RAMPED_WEIGHTS = {"up": 1.0, "down": 1.0}
 # Added to each of those, as a share of the devices' range, so that a term which must be 0 has a logarithm.
 BATTERY_TERM_FLOOR = 0.03
+# The logarithms' summed weight, against 1 for the waves' mean peak in units of the devices' range. More gives
+# a higher upper limit on power and cuts peaks less.
+LOGARITHMS_WEIGHT = 0.3
+# The power below the reference counts 1 + EARLY_WEIGHT / n^2 times in the n-th period. Without that, an early
+# peak is cut by up to 1.3 points less.
+EARLY_WEIGHT = 6.0
+# The waves' heights from trough to crest, as shares of the devices' range; their least and greatest length,
+# in windows; and the numbers of lengths and of phases. Lower waves ask for energy, and higher ones for power.
+WAVE_HEIGHTS, WAVE_LENGTHS, WAVE_COUNTS = (0.4, 0.8), (0.2, 1.5), (7, 12)
+# A limit that is this share of the range away from binding gets 1/e of the price of one that binds.
+WAVE_SOFTNESS = 0.005
+# The share of a change in the waves' slope that the first round follows. It falls to 0 by the last.
+SLOPE_STEP = 0.7
 # The outline's first reach and first step, and the rounds of its search: in a window's first solve, and in
-# those after the AC flow has changed the limits. On the same fleets, 20 rounds gain 0.1 points over 12.
-FIRST_REACH, FIRST_REACH_STEP, OUTLINE_ROUNDS = 0.25, 0.04, (12, 5)
-# The duality gaps while the outline moves, and at the end. A quarter of the first takes twice the time.
-OUTLINE_GAP, BATTERY_GAP = 0.02, 0.002
+# those after the AC flow has changed the limits. 12 rounds cut a peak within 1 h by 1 to 2 points less.
+FIRST_REACH, FIRST_REACH_STEP, OUTLINE_ROUNDS = 0.25, 0.04, (18, 5)
+# The duality gaps while the outline moves, and at the end. Half of the first takes a third more iterations.
+OUTLINE_GAP, BATTERY_GAP = 0.04, 0.002
 # A battery's limit on power within this share of the box's width counts as the same as the box's edge. Where
 # power alone limits a fleet, the two are that close, and the shape should not flicker.
 AS_WIDE_AS_BOX = 0.05

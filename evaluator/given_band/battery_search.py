@@ -98,7 +98,7 @@ def _fit(band: Band, problem: Problem, settings: Settings, deadline: float) -> A
     leeway, wanted_kw = find_leeway(problem), totals_kw(band.battery)
     if not len(leeway.device) or not problem.firm[band.firm].all():
         raise NoBand("the fleet has no such battery")
-    outline = Outline.through(wanted_kw, band.lower_kw, band.upper_kw)
+    outline = Outline.through(np.vstack([wanted_kw, band.lower_kw, band.upper_kw]))
     wanted_kw[0] -= problem.reference_kw
     scale = 1 / max(leeway.range_kw(problem.periods).max(), 2 * np.abs(wanted_kw).max())
     rows = [
@@ -107,7 +107,7 @@ def _fit(band: Band, problem: Problem, settings: Settings, deadline: float) -> A
         for period, total_kw in enumerate(each_kw)
         for sign in (1, -1)
     ]
-    program = BatteryProgram(problem, leeway, rows, [1.0])
+    program = BatteryProgram(problem, leeway, rows, np.ones(1))
     policy = program.policy(outline, program.search(outline, deadline).finish(_GAP)[0])
     if not np.abs(policy.totals_kw - wanted_kw).sum(axis=0).max() <= _OFF_KW:
         raise NoBand("the fleet has no such battery")

@@ -53,7 +53,7 @@ class SharedRows:
 
 
 class Search:
-    """One run of the method. Between iterations, `revise` may change the rows' coefficients a little.
+    """One run of the method. Between iterations, `revise` may change the coefficients a little.
 
     All rows are stacked in `slack`, `price` and `missing`: the steps' own, then the shared ones.
 
@@ -68,7 +68,7 @@ class Search:
     """
 
     def __init__(self, chains: Chains, shared: SharedRows, weight: Floats, deadline: float) -> None:
-        self.chains, self.weight, self.deadline = chains, weight / weight.sum(), deadline
+        self.chains, self.deadline = chains, deadline
         steps, rows, span = chains.stencil.shape
         self.width, self.own, count = span // 2, steps * rows, len(shared.bound)
         self.periods, kinds = int(max(chains.period.max(), shared.period.max())) + 1, chains.outputs.shape[1]
@@ -90,13 +90,13 @@ class Search:
         # A shared row stands against all of a period's steps, so its barrier weighs more than one of theirs.
         self.mass = np.append(np.ones(self.own), np.full(count, max(1.0, 0.1 * self.own / count)))
         self.price = 3 * self.mass / self.mass.sum() / self.slack
-        self.z_price = self.weight / self.z
         self.give = tuning.CHAIN_DUAL_REGULARISATION / self.price
-        self.revise(chains.stencil, shared)
+        self.revise(chains.stencil, shared, weight)
+        self.z_price = self.weight / self.z
 
-    def revise(self, stencil: Floats, shared: SharedRows) -> None:
-        """Go on with other coefficients in the same rows."""
-        self.stencil, self.shared = stencil, shared
+    def revise(self, stencil: Floats, shared: SharedRows, weight: Floats) -> None:
+        """Go on with other coefficients in the same rows, and other weights."""
+        self.stencil, self.shared, self.weight = stencil, shared, weight / weight.sum()
         count, kinds = shared.mix.shape
         columns = (shared.period[:, None] * kinds + np.arange(kinds)).ravel()
         self.mix = sparse.csr_array(
@@ -199,7 +199,8 @@ class Search:
             return False
 
         self.freedom = self.z / self.z_price
-        dense = (self.terms * self.freedom) @ self.terms.T + np.diag(self.softness[self.own :])
+        term = self.shared.term
+        dense = (term[:, None] == term) * (self.terms @ self.freedom) + np.diag(self.softness[self.own :])
         chains, factor = self.chains, self.factor.T.reshape(len(stencil), width, -1)
         edges = np.searchsorted(chains.group[self.firsts[:-1]], np.arange(self.shared.weights.shape[1] + 1))
         for group in np.flatnonzero(np.diff(edges)):

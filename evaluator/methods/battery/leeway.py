@@ -50,10 +50,10 @@ class Leeway:
         """Whether any device can take back, in each period, some of what it drew in the one before."""
         return np.isin(np.arange(periods), self.period[self.recall > 0] + 1)
 
-    def summed(self, periods: int) -> tuple[Floats, Floats, Floats]:
+    def summed(self, periods: int) -> Floats:
         """The battery that sums each device's own limits, without losses. Only like devices can follow it.
 
-        It is given as its empty power, rise and recall in each period, and its two limits on power.
+        It is given as 5 x periods: its empty power, rise and recall, and its two limits on power.
         """
         sums_kw, ends = np.zeros((5, periods)), np.zeros((2, self.device.max() + 1))
         for period in range(periods):
@@ -63,7 +63,7 @@ class Leeway:
             ends[:, now.device] = low, high = np.clip(reached, -now.floor_room, now.ceiling_room)
             moves_kw = np.array([low - left[0], high - low, left[1] - left[0]]) / now.floor_span
             sums_kw[:, period] = np.sum([*moves_kw, -now.down_kw, now.up_kw], axis=1)
-        return sums_kw[:3], sums_kw[3], sums_kw[4]
+        return sums_kw
 
     def of(self, steps: Ints) -> Leeway:
         """These steps alone."""

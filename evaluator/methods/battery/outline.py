@@ -39,9 +39,9 @@ class Outline:
         return cls(np.tile(np.where(recalls[:, None], np.clip(pair, 0, 1), 1.0), 2))
 
     @classmethod
-    def through(cls, totals_kw: Floats, lower_kw: Floats, upper_kw: Floats) -> Outline:
+    def through(cls, limits_kw: Floats) -> Outline:
         """That of a battery with these sums of empty power, rise and recall, and these limits on power."""
-        empty_kw, rise_kw, recall_kw = totals_kw
+        empty_kw, rise_kw, recall_kw, lower_kw, upper_kw = limits_kw
         full_kw = empty_kw + rise_kw - recall_kw
         room_kw = np.array([upper_kw - empty_kw, upper_kw - full_kw, full_kw - lower_kw, empty_kw - lower_kw])
         whole_kw = np.array([rise_kw, recall_kw] * 2)

@@ -32,6 +32,11 @@ class Policy:
         """The fleet's empty power, rise and recall, each for every period."""
         return np.array([table.sum(axis=1) for table in (self.empty_kw, self.rise_kw, self.recall_kw)])
 
+    @property
+    def limits_kw(self) -> Floats:
+        """5 x periods: those totals, then the lower and the upper limit."""
+        return np.vstack([self.totals_kw, self.lower_kw, self.upper_kw])
+
     def added_kw(self, period: int, pairs: Floats) -> Floats:
         """Pairs x devices, for these pairs of `before` and `s`."""
         before, after = pairs.T[:, :, None]

@@ -60,12 +60,12 @@ class BatteryProgram:
         The devices' steps; at least one.
     goal : list of Row
         The rows that bound each z, and any others on the fleet as a whole.
-    weights : list of float
+    weights : ndarray
         Of each z's logarithm in the objective.
     """
 
-    def __init__(self, problem: Problem, leeway: Leeway, goal: list[Row], weights: list[float]) -> None:
-        self._problem, self._weights = problem, np.array(weights)
+    def __init__(self, problem: Problem, leeway: Leeway, goal: list[Row], weights: Floats) -> None:
+        self._problem, self._weights = problem, weights
         by_bus = np.array([limit.weights for limit in problem.limits] or [np.zeros(1)]).T
         self._by_group, group = np.unique(by_bus, axis=0, return_inverse=True)
         group = group[problem.fleet.bus[leeway.device] * bool(problem.limits)]
@@ -82,14 +82,22 @@ class BatteryProgram:
         )
 
     def search(self, outline: Outline, deadline: float) -> Search:
-        steps, (stencil, shared) = self.steps, self.rows(outline)
+        steps, (stencil, shared) = self.steps, self._rows(outline)
         precision = _PRECISION_KW / self._size_kw
         room = np.where(stencil.any(axis=2), self._room + precision[:, None], 1.0)
         outputs = self._outputs * self._size_kw[:, None, None]
         chains = Chains(stencil, room, outputs, steps.period, steps.device, self._group, precision)
         return Search(chains, shared, self._weights, deadline)
 
-    def rows(self, outline: Outline) -> tuple[Floats, SharedRows]:
+    def aim(self, goal: list[Row], weights: Floats) -> None:
+        """Take the same rows with other sums of outputs, and other weights."""
+        self._shared.mix[: len(goal)] = [row.scale * row.sum.outputs for row in goal]
+        self._weights = weights
+
+    def revise(self, search: Search, outline: Outline) -> None:
+        search.revise(*self._rows(outline), self._weights)
+
+    def _rows(self, outline: Outline) -> tuple[Floats, SharedRows]:
         """The steps' stencil, and the shared rows."""
         mixes = np.pad(outline.mixes, ((0, 0), (0, 0), (0, 1)))
         powers = (mixes * SIDES[:, None])[self.steps.period] @ self._outputs

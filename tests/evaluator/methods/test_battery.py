@@ -9,11 +9,12 @@ import pytest
 from scipy.optimize import linprog
 
 from cosim.loop.replay import uncontrolled_until, window_at
-from evaluator import Band, Settings, Stores, Unsupported, VirtualBattery, Window, evaluate
+from evaluator import Band, Settings, Stores, Unsupported, VirtualBattery, Window, evaluate, tuning
 from evaluator.given_band.battery_search import dead_end, with_battery_plan
 from evaluator.methods.battery import largest
 from evaluator.methods.battery.ramps import with_ramps
 from evaluator.methods.battery.reshape import box_after, middle_battery
+from evaluator.methods.battery.waves import least_peaks, sine_waves
 from simulators.study_feeder import make_feeder
 from tests.evaluator.drawn import assert_held, draw_window
 from tests.small import BATTERY, CAR, ROOM, study_of
@@ -106,6 +107,33 @@ def test_a_duration_is_the_capacity_over_the_power(duration_h, power_kw, capacit
     band = evaluate(window, replace(SHAPE, battery_duration_h=duration_h))
     assert (band.upper_kw - band.lower_kw)[6:-1] == pytest.approx(2 * power_kw, rel=0.03)
     assert (band.battery.max_kwh - band.battery.min_kwh)[6:-1] == pytest.approx(capacity_kwh, rel=0.03)
+
+
+def least_peak(limits, load):
+    """A linear program over the states of charge, from 0 to 1, and the peak."""
+    empty, rise, recall, lower, upper = limits
+    power, peak = np.diag(rise) - np.diag(recall[1:], -1), np.ones((len(load), 1))
+    a = np.block([[power, -peak], [power, 0 * peak], [-power, 0 * peak]])
+    b = np.concatenate([-load - empty, upper - empty, empty - lower])
+    return linprog(np.eye(len(a.T))[-1], a, b, bounds=[(0, 1)] * len(load) + [(None, None)]).fun
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_waves_peaks_and_their_slope_are_those_of_a_linear_program(seed, monkeypatch):
+    monkeypatch.setattr(tuning, "WAVE_SOFTNESS", 1e-5)
+    rng, loads = np.random.default_rng(seed), sine_waves(8)[:, seed::17]
+    rise = rng.uniform(0.25, 0.35, 8)
+    recall = np.append(0, rise[:-1] * rng.uniform(0.8, 1, 7))
+    limits = np.array(
+        [rng.uniform(-0.03, 0.03, 8), rise, recall, *rng.uniform(0.15, 0.3, (2, 8)) * [[-1], [1]]]
+    )
+    peaks, worth = least_peaks(limits, loads)
+    exact = [least_peak(limits, load) for load in loads.T]
+    assert peaks == pytest.approx(exact, abs=1e-4)
+    change = rng.standard_normal(limits.shape)
+    moved = np.mean([least_peak(limits + 1e-6 * change, load) for load in loads.T])
+    slope = np.array([worth.drawn, worth.after, -worth.before, worth.lower, -worth.upper])
+    assert (slope * change).sum() == pytest.approx((moved - np.mean(exact)) / 1e-6, abs=0.01)
 
 
 def test_a_wider_box_stands_in():
