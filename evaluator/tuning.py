@@ -240,8 +240,6 @@ ADDED_OVERLOAD_COST = 100.0
 # The weights of the goal's logarithms: the power above and below the reference, the capacity, the part of it
 # that is carried into the next period, and the depth of the empty state.
 BATTERY_WEIGHTS = {"up": 0.15, "down": 1.0, "capacity": 0.15, "recall": 1.1, "depth": 0.6}
-# Those that differ under a ramp limit, which lets neither direction go far.
-RAMPED_WEIGHTS = {"up": 1.0, "down": 1.0}
 # Added to each of those, as a share of the devices' range, so that a term which must be 0 has a logarithm.
 BATTERY_TERM_FLOOR = 0.03
 # The logarithms' summed weight, against 1 for the waves' mean peak in units of the devices' range. More gives
@@ -267,8 +265,8 @@ OUTLINE_GAP, BATTERY_GAP = 0.04, 0.002
 AS_WIDE_AS_BOX = 0.05
 # Under a ramp limit no device moves by more than this many times the median device's range, unless the fleet
 # would then span fewer than this many steps. Set on delay-study, where four cars are by far the largest.
-# With 3 medians it missed 6 of 288 periods at a target of 99 %.
-EVENED_MEDIANS, EVENED_RANGE_STEPS = 2.0, 4.0
+# A higher cap lowers the ramp limit. The range is 3 points narrower with 3 medians, and no wider with 5.
+EVENED_MEDIANS, EVENED_RANGE_STEPS = 4.0, 4.0
 # The most of the last period's capacity that is kept on either side, for the next window to ramp back with.
 BRAKING_SHARE = 0.25
 # Bounds the stiffness of a row with no room, so that the banded matrix keeps a Cholesky factor.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,6 +98,8 @@ class Narrowing:
 
     share: float = 1.0  # of the width that the plan could hold; the rest is a reserve
     step_kw: float = np.inf  # the most by which two commands in a row may differ
+    # The same for a step that the devices share in the given proportions, where `step_kw` has even ones.
+    uneven_step_kw: Callable[[Floats], float] | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)

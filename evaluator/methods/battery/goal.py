@@ -43,11 +43,10 @@ class Goal:
     def __init__(self, settings: Settings, range_kw: Floats, reference_kw: Floats, ramped: bool) -> None:
         most = max(settings.alpha, settings.beta)
         up, self._down = (max(weight / most, 0.01) for weight in (settings.alpha, settings.beta))
-        by_term = tuning.BATTERY_WEIGHTS | (tuning.RAMPED_WEIGHTS if ramped else {})
-        outward = [Sum(corner) for corner in SIDES[:, None] * CORNERS]
+        by_term, outward = tuning.BATTERY_WEIGHTS, [Sum(corner) for corner in SIDES[:, None] * CORNERS]
         # Each term is the least of its sums.
         terms = [
-            (up * by_term["up"], outward[:2]),
+            (up * by_term["down" if ramped else "up"], outward[:2]),
             (self._down * by_term["down"], outward[2:]),
             (by_term["capacity"], [Sum(outputs=RISE)]),
             (by_term["recall"], [Sum(outputs=RECALL)]),

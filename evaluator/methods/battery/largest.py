@@ -17,7 +17,7 @@ from evaluator.methods.battery.outline import Climb, Outline
 from evaluator.methods.battery.policy import Policy
 from evaluator.methods.battery.program import BatteryProgram
 from evaluator.methods.battery.proof import proven_answer
-from evaluator.methods.battery.ramps import evened, with_ramps
+from evaluator.methods.battery.ramps import evened, steps_kw, with_ramps
 from evaluator.model.problem import Answer, Problem
 from evaluator.solvers.chain_response import warm_up
 from evaluator.solvers.chains import Search
@@ -57,10 +57,13 @@ class LargestBattery:
         """
         policy, converged = self._policy(problem, settings, deadline)
         narrowing = problem.narrowing
-        answer = proven_answer(problem, policy.scaled(narrowing.share if narrowing else 1).reachable())
+        policy = policy.scaled(narrowing.share if narrowing else 1).reachable()
+        answer = proven_answer(problem, policy)
         band = answer.band
         if narrowing and narrowing.step_kw < np.inf:
-            band = with_ramps(band, narrowing.step_kw, problem.previous_kw, problem.reference_kw[-1])
+            band = with_ramps(
+                band, steps_kw(policy, narrowing), problem.previous_kw, problem.reference_kw[-1]
+            )
         if not converged:
             status = "time-limit" if clock_s() > deadline else "gap-open"
             band = replace(band, status=status, note="the battery is safe, but its search ended early")  # type: ignore[arg-type]

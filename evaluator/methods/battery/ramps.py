@@ -11,6 +11,8 @@ from evaluator.interface.band import Band
 from evaluator.interface.window import Floats
 from evaluator.methods.battery.commands import best_commands_kw, command_model
 from evaluator.methods.battery.leeway import Leeway
+from evaluator.methods.battery.policy import Policy
+from evaluator.model.problem import Narrowing
 
 
 def evened(leeway: Leeway, step_kw: float) -> Leeway:
@@ -28,15 +30,27 @@ def evened(leeway: Leeway, step_kw: float) -> Leeway:
     return replace(leeway, up_kw=up_kw, down_kw=down_kw)
 
 
-def with_ramps(band: Band, step_kw: float, previous_kw: float, resting_kw: float) -> Band:
+def steps_kw(policy: Policy, narrowing: Narrowing) -> Floats:
+    """The limit on the step into each period. It is lower where a few devices take much of a step."""
+    limits_kw = np.full(len(policy.lower_kw), narrowing.step_kw)
+    for period, pairs in enumerate(policy.corners()):
+        ranges_kw = np.ptp(policy.added_kw(period, pairs), axis=0)
+        if narrowing.uneven_step_kw and (total_kw := ranges_kw.sum()) > 0:
+            parts_kw = ranges_kw * min(narrowing.step_kw / total_kw, 1)
+            limits_kw[period] = min(narrowing.step_kw, narrowing.uneven_step_kw(parts_kw))
+    return limits_kw
+
+
+def with_ramps(band: Band, step_kw: Floats | float, previous_kw: float, resting_kw: float) -> Band:
     """The battery with a ramp limit, and with its edges moved in to the commands that can then be reached.
 
     The next window must be able to bring the last command back to `resting_kw`, in at most two steps. Where
     the devices' own needs force larger steps, the published limit is that much larger.
     """
-    band, braking_kw = _with_reserve(band, step_kw, resting_kw)
-    assert band.battery is not None
     periods = len(band.firm)
+    step_kw = np.pad(np.broadcast_to(step_kw, periods), (0, 1), "edge")
+    band, braking_kw = _with_reserve(band, step_kw[-1], resting_kw)
+    assert band.battery is not None
     model, commands = command_model(band)
     chain = np.concatenate([model.add_columns(1, previous_kw, previous_kw), commands])
     chain = np.append(chain, model.add_columns(1, *braking_kw))

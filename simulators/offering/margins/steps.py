@@ -83,6 +83,10 @@ class StepLimit:
             step_kw = max(limit_kw, 1e-3)
         return max(_USED * limit_kw, 1e-3) if limit_kw < _IDLE * width_kw.sum() else math.inf
 
+    def uneven_step_kw(self, device: Ints, noise_kw: float, parts_kw: Floats) -> float:
+        """The same for a step that the devices share in these proportions, of which some are above 0."""
+        return max(_USED * self._limit_kw(device, parts_kw, noise_kw), 1e-3)
+
     def _limit_kw(self, device: Ints, parts_kw: Floats, noise_kw: float) -> float:
         tracking, rng = self._tracking, random_stream(0, "step limit")
         order = np.argsort(-parts_kw, kind="stable")[: np.count_nonzero(parts_kw)]

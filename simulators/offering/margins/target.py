@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -27,9 +28,6 @@ CAUSES = {
     "off_plan": "cars off plan",
     "record": "the record of misses",
 }
-# A battery's devices also trade power among themselves, which adds to a step. Without this share, delay-study
-# misses about 1 % of its periods by 1 to 3 kW min.
-_BATTERY_STEP_SHARE = 0.95
 
 
 @dataclass(frozen=True)
@@ -64,11 +62,11 @@ class TargetBands:
         evaluated = NarrowedWindow(window, self._settings, margins)
         noise_kw = self._noise.spread_kw(forecast)
         step_kw = self._steps.step_kw(forecast.device, evaluated.device_width_kw, noise_kw)
-        step_kw *= _BATTERY_STEP_SHARE if self._settings.shape == "battery" else 1
         causes = {name: Cause(margin) for name, margin in margins.items()}
         if math.isfinite(step_kw):
             causes["link"] = Cause(step_kw=step_kw)
-            narrowing = Narrowing(caution.width_share, step_kw * caution.step_share)
+            share, uneven = caution.step_share, partial(self._steps.uneven_step_kw, forecast.device, noise_kw)
+            narrowing = Narrowing(caution.width_share, share * step_kw, lambda parts: share * uneven(parts))
         else:
             narrowing = Narrowing(min(caution.width_share, caution.step_share))  # one miss may be in both
         if narrowing != Narrowing(step_kw=step_kw):

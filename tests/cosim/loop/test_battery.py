@@ -213,10 +213,27 @@ def test_a_delivery_target_becomes_a_ramp_limit_and_keeps_the_range():
     played = replay(study, None, start=uncontrolled_until(study, "12:00"), minutes=120)
     arrays, box = played.arrays, cosim.evaluate("delay-study", at="12:00")
     full_kw = np.mean([one["upper_kw"] - one["lower_kw"] for one in box.periods])
-    assert np.mean(arrays["bands/upper_kw"][0] - arrays["bands/lower_kw"][0]) >= 0.8 * full_kw
+    assert np.mean(arrays["bands/upper_kw"][0] - arrays["bands/lower_kw"][0]) >= 0.85 * full_kw
     assert played.verdict.ok
     # At 30 s of latency a step may be at most (60 kW min + 15 kW min) / 0.5 min.
     ramp_kw, commands_kw = arrays["bands/ramp_kw"], arrays["tracking/command_kw"][::15].reshape(2, 4)
     steps_kw = np.diff(commands_kw, prepend=arrays["bands/previous_kw"][:, None])
     assert ramp_kw.max() < 150 and (np.abs(steps_kw) - ramp_kw).max() == pytest.approx(0, abs=1e-5)
     assert arrays["bands/previous_kw"][1] == pytest.approx(commands_kw[0, -1], abs=0.01)
+
+
+def test_the_ramp_limit_is_lower_while_a_few_devices_take_the_whole_step(tmp_path):
+    study = study_of(
+        tmp_path,
+        evaluation={**SHAPE, "delivery_target": 0.99},
+        communication={"latency_s": 30, "loss": 0.05},
+        tracking={"allowance_kw_min": 60, "tolerance_kw": 15},
+        battery=[
+            {**IDEAL, "count": 2, "charge_kw": 40, "discharge_kw": 40, "max_kwh": 100, "initial_kwh": 50}
+        ],
+        tcl=[{**ROOM, "count": 60, "on_at": "00:30", "off_at": "12:00", "idle": "held"}],
+    )
+    ramp_kw = replay(study, None).arrays["bands/ramp_kw"][0]
+    # A step is half a minute late, and the half of it whose message is lost a whole minute more. Those two
+    # minutes may hold 60 + 2 x 15 kW min. Among the rooms, a lost message weighs much less.
+    assert ramp_kw[:2].max() <= 90 / (0.5 + 0.5) < ramp_kw[2:].min()
