@@ -98,12 +98,13 @@ def evaluate_prepared(prepared: PreparedWindow, settings: Settings, deadline: fl
         band, problem = _fallback(prepared, settings, str(error)), prepared.problem
         if stand_by:
             # The fast engine's band is proven for every method.
+            what = "a box and no battery" if settings.shape == "battery" else "the fast causal band"
             band = replace(
                 stand_by[0],
                 method=settings.method,
                 gap=1.0,
                 status="time-limit" if clock_s() > deadline else "gap-open",
-                note=f"this is the fast causal band, because {error}",
+                note=f"this is {what}, because {error}",
             )
             problem = stand_by[1]
     band = replace(

@@ -15,8 +15,10 @@ from evaluator.methods.battery import largest
 from evaluator.methods.battery.ramps import with_ramps
 from evaluator.methods.battery.reshape import box_after, middle_battery
 from evaluator.methods.battery.waves import least_peaks, sine_waves
+from evaluator.solvers.chains import Search
 from simulators.study_feeder import make_feeder
 from tests.evaluator.drawn import assert_held, draw_window
+from tests.evaluator.feeder.test_feeder_limits import Line
 from tests.small import BATTERY, CAR, ROOM, study_of
 
 SHAPE = Settings(shape="battery")
@@ -151,6 +153,20 @@ def test_a_plan_that_fails_its_proof_is_not_offered(monkeypatch):
     band = evaluate(Window(stores=Stores(**STORE)), SHAPE)
     assert band.status == "gap-open" and "breaks a device's limit" in band.note
     assert band.upper_kw == pytest.approx(5, rel=0.01)
+
+
+def test_a_solver_that_breaks_down_on_an_overloaded_feeder_leaves_a_safe_box(monkeypatch):
+    monkeypatch.setattr(Search, "_factorise", lambda _: False)
+    window = Window(stores=Stores(**STORE), grid=Line(100, background_kw=130))
+    band = evaluate(window, SHAPE)
+    assert band.status == "gap-open" and band.firm.all() and not band.battery.retention.any()
+    assert band.note == "this is a box and no battery, because the interior-point method did not converge"
+    # The line may carry no more than it already does, and the store has 5 kWh to give in the hour.
+    assert band.upper_kw.max() <= 0.003 and band.lower_kw == pytest.approx(-5, rel=0.02)
+    assert [one.cause for one in band.concessions] == ["background"]
+    for commands_kw in sequences(band, np.random.default_rng(0), 2):
+        power_kw = setpoints_kw(band, commands_kw)[:, 0]
+        assert power_kw.max() <= 0.003 and power_kw.sum() / 60 >= -5 - 1e-5
 
 
 def drawn_battery(seed, periods=5):
