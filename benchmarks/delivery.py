@@ -33,6 +33,8 @@ WORLDS = {
     "notice": ("rough-day", NOTICE, (0.99,)),
     "delay-study": ("delay-study", {}, (0.99,)),
     "summer": ("rough-day", SUMMER, (0.9, 0.99)),
+    "mild": ("rough-day", {"weather.ambient_c": 18}, (0.95,)),
+    "bursts": ("rough-day", {"communication.loss": 0.1, "communication.burst_min": 10}, (0.95,)),
     "steady-owners": ("rough-day", {"forecast_error.setpoint_changes_per_day": 0}, (0.95,)),
 }
 
@@ -53,6 +55,8 @@ def row(scenario, overrides, target, periods, seed):
             comfort=verdict.comfort_violations,
             all_comfort=verdict.controlled["comfort_minutes"],
             shadow_comfort=verdict.shadow["comfort_minutes"],
+            all_c_min=verdict.controlled["comfort_excess_c_min"],
+            shadow_c_min=verdict.shadow["comfort_excess_c_min"],
             room_minutes=len(study.tcls) * study.scenario.time.duration_min,
             other_harm=verdict.energy_violations + verdict.feeder_violations,
             short_kwh=verdict.ev_shortfall_kwh,
@@ -61,13 +65,15 @@ def row(scenario, overrides, target, periods, seed):
         runs += 1
     low, high = binomtest(sums["delivered"], sums["offered"]).proportion_ci()
     costs = ", ".join(f"{cause} {kw / runs:.0f}" for cause, kw in costs_kw.items() if kw / runs >= 0.5)
+    percent = {name: 100 * count / max(sums["room_minutes"], 1) for name, count in sums.items()}
     return (
         f"  {f'{target:.0%}' if target else 'full band'}: {sums['delivered']} of {sums['offered']} offered "
         f"({sums['periods']} in all) = {sums['delivered'] / sums['offered']:.1%} "
         f"({low:.1%} to {high:.1%}), "
         f"{sums['width_kw'] / runs:.1f} of {sums['full_kw'] / runs:.1f} kW ({costs or 'no costs'}), "
-        f"{sums['comfort'] / max(sums['room_minutes'], 1):.3%} of room-minutes out of comfort by control "
-        f"({sums['all_comfort']} in all, {sums['shadow_comfort']} in the shadow run), "
+        f"out of comfort for {percent['comfort']:.3f} % of room-minutes by control, "
+        f"{percent['all_comfort']:.3f} % in all and {percent['shadow_comfort']:.3f} % in the shadow run "
+        f"({sums['all_c_min'] / runs:.1f} and {sums['shadow_c_min'] / runs:.1f} C min a run), "
         f"{sums['other_harm']} other violations, {sums['short_kwh'] / runs:.1f} kWh short and "
         f"{sums['seconds'] / runs:.1f} s a run"
     )

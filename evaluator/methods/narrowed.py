@@ -49,7 +49,7 @@ class NarrowedWindow:
     """
 
     def __init__(self, window: Window, settings: Settings, margins: Mapping[str, Margin]) -> None:
-        self._settings, self._margin = settings, limits.combined(margins.values())
+        self._settings = settings
         with one_thread():
             self._began, self._deadline = clock_s(), deadline_of(settings)
             self._prepared = prepared = PreparedWindow(window, settings)
@@ -62,10 +62,15 @@ class NarrowedWindow:
             # A charger is taken over in three steps, since one lost message would miss all of a single one.
             left = np.maximum(2 - np.arange(window.window_min) // window.period_min, 0)[:, None] / 3
             resting_kw = resting_kw + left * fleet.stores_energy * (before_kw - resting_kw[0])
-        self._calm_kw = limits.calm_plan_kw(fleet, self._margin, resting_kw)
+        self._resting_kw, self._problem = resting_kw, replace(prepared.problem, previous_kw=previous_kw)
+        self.keep(margins)
+
+    def keep(self, margins: Mapping[str, Margin]) -> None:
+        """Use these margins in place of the earlier ones."""
+        fleet, self._margin = self._prepared.fleet, limits.combined(margins.values())
+        self._calm_kw = limits.calm_plan_kw(fleet, self._margin, self._resting_kw)
         self._guess = limits.WidthGuess(fleet, self._calm_kw)
         self.device_width_kw = self._guess.widths_kw(self._margin)
-        self._problem = replace(prepared.problem, previous_kw=previous_kw, resting_kw=self._calm_kw)
 
     def band(self, narrowing: Narrowing) -> Band:
         """The band within the margins. They give way to a firm period or a feeder limit."""
@@ -80,6 +85,7 @@ class NarrowedWindow:
                 self._problem,
                 fleet=limits.tightened(fleet, self._margin, calm_kw),
                 reference_plan_kw=calm_kw,
+                resting_kw=self._calm_kw,
                 narrowing=narrowing,
             )
             with one_thread():

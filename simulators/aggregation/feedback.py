@@ -13,13 +13,18 @@ from scenarios.study import Study
 from simulators.aggregation.aggregator import Situation
 from simulators.aggregation.feeder_guard import FeederGuard
 from simulators.aggregation.sharing import Aim, Ranges, share
+from simulators.aggregation.sparing import Sparing
 from simulators.devices.model import Limits
 from simulators.devices.physics import FleetConditions, FleetState
 from simulators.estimation.estimator import Estimate
 from simulators.estimation.prediction import Predictor
+from simulators.offering.margins.slips import Slips
 
 # Messages missed in a row, after which a link that fails in bursts is taken to be down.
 _MISSED = 2
+# This far from its setpoint, in shares of `comfort_c`, an on/off unit may refuse its plan. A thermostat stays
+# within 0.5.
+_NEAR_LIMIT = 0.7
 
 
 class Feedback:
@@ -41,6 +46,10 @@ class Feedback:
         self._lead_min = model.delay_min + (layout.lag_min + 1 - 1 / self._reached) * (layout.lag_min > 0)
         self._leads = bool(self._lead_min.any())
 
+        target = study.scenario.evaluation.delivery_target
+        self._sparing = None if target is None else Sparing(study, target)
+        self._slips = None if target is None else Slips(study, target)
+
         # Only the kind of each link is used, never the times of its outages.
         links = study.links
         self._bursts = np.array([bool(one.down.burst_min or one.down.outages) for one in links])[layout.link]
@@ -54,7 +63,11 @@ class Feedback:
         """What is wanted, what the devices can do, and what lagging ones draw with a setpoint of 0."""
         if now.new_band:
             self._owed_kw_min = np.zeros(len(self._all))
-            self._guard = None if now.grid is None else FeederGuard(now.grid, self._model.layout.bus_column)
+            self._guard = (
+                None
+                if now.grid is None
+                else FeederGuard(now.grid, self._model.layout.bus_column, self._slips)
+            )
         aim = self._aim(now)
         body, conditions, limits = self._at_landing(now.estimate, now.leaves_s / 60)
         coasting_kw = (1 - self._reached) * body.output_kw if self._lags else 0.0
@@ -73,6 +86,8 @@ class Feedback:
         # A device that is missing gets the power at which its coming would not change the measured one.
         neutral_kw = aim.baseline_kw if now.declared_kw is None else 0.0
         waiting_kw = np.where(now.present[0] & ~now.reported_present, neutral_kw, aim.plan_kw)
+        if choices.spared_kw is not None:
+            waiting_kw = np.maximum(waiting_kw, choices.spared_kw)
         return np.where(aim.weight > 0, power_kw, waiting_kw)
 
     def _choices(
@@ -97,14 +112,27 @@ class Feedback:
         if np.count_nonzero(deaf):
             held_kw = estimate.reports.held_kw
             start_kw = np.where(deaf, np.where(np.isnan(held_kw), limits.uncontrolled_kw, held_kw), start_kw)
-        due_kw_min = self._owed_kw_min + physics.cycle_min * aim.plan_kw
+        due_kw_min, passed_on_kw = self._owed_kw_min + physics.cycle_min * aim.plan_kw, 0.0
 
         if len(units := physics.units):
             running, free_min, can_on, can_off = physics.relay_states(body, conditions)
             locked = free_min > estimate.minute + self._model.delay_min + now.leaves_s / 60 + 1e-9
+            if learned := estimate.learned:
+                to_middle_kw_min, past_c = self._off_middle(body, conditions, limits)
+                no_start, no_stop = np.outer([1, -1], past_c) > learned.refusal_edges_c[:, units]
+                can_on[units] &= ~(no_start & (can_off & ~running)[units])
+                can_off[units] &= ~(no_stop & (can_on & running)[units])
+                near = np.abs(past_c) > _NEAR_LIMIT * (limits.highest[units] - limits.lowest[units]) / 2
+                too_much_kw = aim.plan_kw[units] - (past_c < 0) * full_kw[units]
+                passed_on_kw = float(aim.weight[units] @ (near * too_much_kw))
+                # The room's temperature shows what it is owed better than the plan does.
+                due_kw_min[units] += to_middle_kw_min - self._owed_kw_min[units]
             # The estimate has a deaf unit obey what it was sent, but it follows the setpoint that it holds.
             running = np.where(deaf, start_kw > full_kw / 2, running)
             stays = np.where(deaf, can_on & can_off, locked)
+            if learned:  # the estimate has a unit switch that in fact refuses to
+                refusing = learned.refusing.any(axis=0)
+                stays, running = stays | refusing, np.where(refusing, learned.refusing[1], running)
             off_kw, step_kw = (
                 np.broadcast_to(coasting_kw, len(deaf))[units],
                 (self._reached * full_kw)[units],
@@ -114,20 +142,33 @@ class Feedback:
             most_kw[units] = off_kw + step_kw * np.where(stays, running, can_on)[units]
             # A unit that runs is favoured, because every switch locks it for a cycle.
             due_kw_min[units] += (physics.cycle_min * full_kw)[units] * running[units]
-            if estimate.caution is not None:
-                due_kw_min[units] += self._to_middle_kw_min(body, conditions, limits)
         need = due_kw_min / np.maximum(full_kw, 1e-9)
-        return Ranges(least_kw, most_kw, start_kw, between | deaf, physics.relay, physics.min_charge_kw, need)
+        spared_kw = None
+        if self._sparing:
+            spared_kw = np.where(deaf, -np.inf, self._sparing.least_kw(estimate, body, conditions, limits))
+        return Ranges(
+            least_kw,
+            most_kw,
+            start_kw,
+            between | deaf,
+            physics.relay,
+            physics.min_charge_kw,
+            need,
+            spared_kw,
+            passed_on_kw,
+        )
 
-    def _to_middle_kw_min(self, body: FleetState, conditions: FleetConditions, limits: Limits) -> Floats:
-        """The energy that would bring each on/off unit's room to the middle of its comfort range.
+    def _off_middle(
+        self, body: FleetState, conditions: FleetConditions, limits: Limits
+    ) -> tuple[Floats, Floats]:
+        """The energy that would bring each on/off unit's room to the middle of its range, and the C past it.
 
-        Counting it keeps a room that the forecast gets wrong away from the limits, where its unit refuses.
+        Counting that energy keeps a room that the forecast gets wrong away from the limits.
         """
         physics, everyone, units = self._physics, conditions.with_everyone(), self._physics.units
         off, on = (physics.advance(body, everyone, np.full(len(self._all), kw)).level[units] for kw in (0, 1))
-        middle = (limits.lowest[units] + limits.highest[units]) / 2
-        return np.asarray((middle - body.level[units]) / (on - off))
+        above_c = body.level[units] - (limits.lowest[units] + limits.highest[units]) / 2
+        return -above_c / (on - off), np.sign(on - off) * above_c
 
     def _aim(self, now: Situation) -> Aim:
         """Lead the plan by the expected delay, within the period that each setpoint is meant for."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,9 +34,13 @@ class Ranges:
     relay: Flags  # takes its least or its most, and nothing between
     min_charge_kw: Floats
     need: Floats  # of two that must be switched or rounded, the one with more gets power first
+    spared_kw: Floats | None = None  # it gets no less, unless the total cannot be met otherwise
+    passed_on_kw: float = 0.0  # of the on/off units' plan, which the other devices should take over
 
 
 def share(aim: Aim, choices: Ranges) -> Floats:
+    if choices.spared_kw is not None:
+        choices = _spared(aim, choices, choices.spared_kw)
     least_kw, most_kw = choices.least_kw, choices.most_kw
     power_kw = np.minimum(np.maximum(choices.start_kw, least_kw), most_kw)
     if np.count_nonzero(choices.relay):
@@ -50,6 +54,16 @@ def share(aim: Aim, choices: Ranges) -> Floats:
     least_kw = np.where((minimum_kw > 0) & (power_kw > 0), np.maximum(least_kw, minimum_kw), least_kw)
     most_kw = np.where((minimum_kw > 0) & (power_kw <= 0), np.minimum(most_kw, 0.0), most_kw)
     return _trim(aim, power_kw, least_kw, most_kw, choices.reserve)
+
+
+def _spared(aim: Aim, choices: Ranges, spared_kw: Floats) -> Ranges:
+    """Raise the least powers, in order of need, as far as the total leaves room."""
+    least_kw = choices.least_kw
+    more_kw = np.minimum(np.maximum(spared_kw, least_kw), choices.most_kw) - least_kw
+    order = np.argsort(-choices.need, kind="stable")
+    too_many = np.cumsum((aim.weight * more_kw)[order]) > aim.total_kw - aim.weight @ least_kw
+    more_kw[order[too_many]] = 0.0
+    return replace(choices, least_kw=least_kw + more_kw)
 
 
 def _trim(aim: Aim, power_kw: Floats, least_kw: Floats, most_kw: Floats, reserve: Flags) -> Floats:
@@ -77,7 +91,8 @@ def _switch(aim: Aim, choices: Ranges, power_kw: Floats) -> Floats:
     others = aim.weight * ~relay
     down_kw, up_kw = others @ (least_kw - power_kw), others @ (most_kw - power_kw)
     # What the others would have to add if the units drew exactly their plan.
-    theirs_kw = min(max(aim.total_kw - aim.weight @ np.where(relay, aim.plan_kw, power_kw), down_kw), up_kw)
+    theirs_kw = aim.total_kw - aim.weight @ np.where(relay, aim.plan_kw, power_kw) + choices.passed_on_kw
+    theirs_kw = min(max(theirs_kw, down_kw), up_kw)
 
     power_kw = np.where(relay, least_kw, power_kw)
     step_kw = relay * aim.weight * (most_kw - least_kw)

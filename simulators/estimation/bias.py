@@ -36,6 +36,11 @@ class Bias:
         """In C or kWh."""
         return np.asarray(self._sums[0] / (self._sums[1] + _PRIOR_MIN))
 
+    @property
+    def unlearned(self) -> Floats:
+        """The share of a steady drift that `per_min` still lacks."""
+        return np.asarray(_PRIOR_MIN / (self._sums[1] + _PRIOR_MIN))
+
     def read(
         self,
         report: Messages,

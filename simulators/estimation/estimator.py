@@ -12,7 +12,7 @@ from scenarios.study import Study
 from simulators.channel import is_perfect
 from simulators.devices.model import AS_PLANNED
 from simulators.devices.physics import FleetConditions, FleetState
-from simulators.estimation.learning import Learning
+from simulators.estimation.learning import Learned, Learning
 from simulators.estimation.prediction import Predictor, Surprises
 from simulators.estimation.record import Caution
 from simulators.messages import NEXT, Messages, select
@@ -44,6 +44,7 @@ class Estimate:
     uncontrolled: FleetState  # as the model says that the devices would be had they never been controlled
     coming_kw: tuple[Floats, ...] = ()  # the setpoints intended for this minute and the next ones
     caution: Caution | None = None  # with a delivery target: what the record of misses has taught
+    learned: Learned | None = None  # with a delivery target: what the reports have taught of each device
 
     def intended_kw(self, ahead_min: int) -> Floats:
         """The setpoints so many minutes from now, if nothing more is sent."""
@@ -86,7 +87,7 @@ class Estimator:
         body, surprises, reports = last.body, last.surprises, last.reports
         known_min = np.full(model.layout.size, last.minute)
         if learning and minute > last.minute:
-            learning.begin(sent_kw[-1], last.conditions.present)
+            learning.begin(model.asked_kw(sent_kw), last.conditions.present)
         telemetry, previews = _apart(telemetry)
         for sent_min, report, fresh in self._news(telemetry, reports.minute):
             body, reports = self._read(report, fresh, body, reports)
@@ -105,9 +106,9 @@ class Estimator:
         conditions, uncontrolled = model.conditions(minute, surprises), last.uncontrolled
         if minute > last.minute:
             uncontrolled = model.physics.left_alone(uncontrolled, last.conditions, conditions)
-        caution = learning.record.caution if learning else None
+        learned = (learning.record.caution, learning.learned) if learning else (None, None)
         self._estimate = Estimate(
-            body, conditions, surprises, reports, sent_kw, uncontrolled, rows_kw[1:] or rows_kw, caution
+            body, conditions, surprises, reports, sent_kw, uncontrolled, rows_kw[1:] or rows_kw, *learned
         )
         return self._estimate
 

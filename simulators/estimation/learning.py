@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from scenarios.arrays import Flags, Floats
@@ -13,21 +15,35 @@ from simulators.estimation.ceilings import Ceilings
 from simulators.estimation.meters import Meters
 from simulators.estimation.prediction import Predictor, Surprises
 from simulators.estimation.record import Record
+from simulators.estimation.refusals import Refusals
 from simulators.messages import Messages
 from simulators.state import Arrays, nest, unnest
 
 
+class Learned(NamedTuple):
+    """What is known of each device beyond the corrections of its forecast."""
+
+    unknown_share: Floats  # of its bias
+    refusal_edges_c: Floats  # `Refusals.edges_c`
+    refusing: Flags  # `Refusals.lately`
+
+
 class Learning:
-    """Each device's bias and ceiling, and the record of misses. Reports are expected up to `age_min` old."""
+    """Each device's bias, ceiling and refusals, and the record of misses. Reports are up to `age_min` old."""
 
     def __init__(self, study: Study, target: float, model: Predictor, age_min: int) -> None:
         self._name, self._model = study.name, model
         self.record, self._bias = Record(study, target), Bias(model.physics)
         self._ceilings = Ceilings(model.physics)
+        self._refusals = Refusals(model.physics, study.tcls.heating)
         self._meters = Meters(model.layout.size, self.record.history_min, age_min)
 
+    @property
+    def learned(self) -> Learned:
+        return Learned(self._bias.unlearned, self._refusals.edges_c, self._refusals.lately)
+
     def begin(self, sent_kw: Floats, present: Flags) -> None:
-        """Begin a minute, with the setpoints of the one before."""
+        """Begin a minute, with the setpoints that acted in the one before."""
         self._meters.sent(np.nan_to_num(sent_kw) * present)
 
     def read(self, now: int, minute: int, report: Messages, fresh: Flags, body: FleetState) -> None:
@@ -42,6 +58,7 @@ class Learning:
         planned = self._model.planned(max(minute - 1, 0))
         self._bias.read(report, fresh, gap_min, mean_kw, body, planned)
         self._ceilings.read(report, fresh, gap_min, mean_kw, planned)
+        self._refusals.read(minute, report, fresh, gap_min, planned)
 
     def end(self, minute: int, promised_kw: float, surprises: Surprises) -> Surprises:
         """Judge a period that is over, and give the surprises with what each kind has learned."""
@@ -63,10 +80,11 @@ class Learning:
         for name, part in self._parts() if saved else ():
             part.restore(unnest(name, saved))
 
-    def _parts(self) -> list[tuple[str, Record | Bias | Ceilings | Meters]]:
+    def _parts(self) -> list[tuple[str, Record | Bias | Ceilings | Refusals | Meters]]:
         return [
             ("record", self.record),
             ("bias", self._bias),
             ("ceilings", self._ceilings),
+            ("refusals", self._refusals),
             ("meters", self._meters),
         ]

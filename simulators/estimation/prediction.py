@@ -93,6 +93,12 @@ class Predictor:
             for before, after, part in zip(old, new, self.physics.parts, strict=True)
         )
 
+    def asked_kw(self, sent_kw: tuple[Floats, ...]) -> Floats:
+        """The mean setpoint that each device held in the minute of the last of these, if all were on time."""
+        before_kw, landing_kw = (self._sent_for(minute, sent_kw, 0) for minute in (-2, -1))
+        before_kw = np.where(np.isnan(before_kw), landing_kw, before_kw)
+        return np.asarray(landing_kw + self.delay_min % 1 * (before_kw - landing_kw))
+
     def _sent_for(self, minute: int, sent_kw: tuple[Floats, ...], now: int) -> Floats:
         """The setpoints that are expected to land in this minute."""
         rows = [sent_kw[min(max(minute - whole - now, -len(sent_kw)), -1)] for whole in self._wholes]

@@ -103,5 +103,5 @@ class BandService:
         with refusals_as_input_errors(self._study):
             if self._target is None:
                 return Offer(self._source(forecast.window, self.settings), forecast)
-            band, account = self._target.band(forecast, caution)
+            band, account = self._target.band(forecast, estimate, caution)
         return Offer(band, forecast, account)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from statistics import NormalDist
 
 import numpy as np
 
-from evaluator.interface.window import Rooms, Stores
+from evaluator.interface.window import Stores
 from evaluator.model.problem import Margin
 from scenarios.arrays import Floats
 from scenarios.study import Study
@@ -20,13 +21,29 @@ from simulators.offering.forecast import Forecast
 _SUDDEN_SHARE = 1 / 3
 
 
-def device_margins(study: Study, forecast: Forecast, risk: float) -> dict[str, Margin]:
-    """By cause, each for all columns of the window. `risk` is the chance with which one may fall short."""
+def risk_of(target: float) -> float:
+    """The chance with which one margin may fall short."""
+    return max(1 - target, 1e-4) / 2
+
+
+def sudden_kw(study: Study) -> float:
+    """The most that may hang on one car that is at risk."""
+    return _SUDDEN_SHARE * study.scenario.tracking.tolerance_kw
+
+
+def early_min(study: Study, risk: float) -> float:
+    """How long before its departure a car is to be ready."""
+    mean_min = study.scenario.forecast_error.departure_early_min
+    return -mean_min * math.log(risk) + study.scenario.time.period_min * bool(mean_min)
+
+
+def device_margins(study: Study, forecast: Forecast, risk: float, kept_c: Floats) -> dict[str, Margin]:
+    """By cause, each for all columns of the window. `kept_c` is that of `WeakRooms`."""
     window, shape = forecast.window, forecast.active.shape
     rooms = np.size(window.rooms.temperature_c) if window.rooms else 0
     found: list[tuple[slice, str, Margin]] = []
     if window.rooms:
-        found += [(slice(0, rooms), *one) for one in _of_rooms(study, forecast, window.rooms, risk)]
+        found += [(slice(0, rooms), *one) for one in _of_rooms(study, forecast, risk, kept_c)]
     if window.stores:
         columns = slice(rooms, rooms + np.size(window.stores.energy_kwh))
         found += [(columns, *one) for one in _of_cars(study, window.stores, window.window_min, risk)]
@@ -41,7 +58,21 @@ def device_margins(study: Study, forecast: Forecast, risk: float) -> dict[str, M
     return margins
 
 
-def _of_rooms(study: Study, forecast: Forecast, rooms: Rooms, risk: float) -> Iterator[tuple[str, Margin]]:
+def owners_margin(study: Study, forecast: Forecast, kept_c: Floats) -> Margin:
+    """Keep each room where it is within its comfort range soonest after its owner moves the setpoint.
+
+    The slow way back gets the larger part: a unit with a low duty warms its room much faster than it cools.
+    """
+    error, rooms = study.scenario.forecast_error, len(study.tcls)
+    above_c, below_c = np.zeros((2, *forecast.active.shape))
+    if rooms and error.setpoint_changes_per_day:
+        duty = forecast.baseline_kw[:, :rooms] / np.maximum(study.tcls.rated_kw, 1e-9)
+        both_c = 2 * error.setpoint_change_c * forecast.active[:, :rooms] * (kept_c == 0)
+        above_c[:, :rooms], below_c[:, :rooms] = duty * both_c, (1 - duty) * both_c
+    return Margin(above_c, below_c)
+
+
+def _of_rooms(study: Study, forecast: Forecast, risk: float, kept_c: Floats) -> Iterator[tuple[str, Margin]]:
     tcls, error, window = study.tcls, study.scenario.forecast_error, forecast.window
     on, baseline_kw = forecast.active[:, : len(tcls)], forecast.baseline_kw[:, : len(tcls)]
     time_constant_min = 60 * tcls.resistance_c_per_kw * tcls.capacitance_kwh_per_c
@@ -54,7 +85,7 @@ def _of_rooms(study: Study, forecast: Forecast, rooms: Rooms, risk: float) -> It
         lead_min = (np.arange(window.window_min) // window.period_min + 1)[:, None] * window.period_min
         drift_c = unlearned_share(window.start_min) * spread_c * -np.expm1(-lead_min / time_constant_min)
         back_c = on * NormalDist().inv_cdf(max(1 - risk, 0.5)) * drift_c
-        yield "forecast", Margin(back_c, back_c)
+        yield "forecast", Margin(np.maximum(back_c, on * kept_c), back_c * (kept_c == 0))
     if (tcls.on_off & on).any():
         # The aggregator lets a unit run until it is one minimum cycle at full power ahead of the others.
         cycle_min = tcls.on_off * np.maximum(tcls.min_cycle_min, 1)
@@ -82,9 +113,8 @@ def _of_cars(study: Study, stores: Stores, window_min: int, risk: float) -> Iter
         )
         return np.asarray(np.maximum(np.asarray(stores.target_kwh) - charged_kwh, stores.min_kwh))
 
-    sooner_min = -error.departure_early_min * np.log(risk) + period_min * bool(error.departure_early_min)
-    ahead_kwh = there * (floor_kwh(departure_min - sooner_min) - floor_kwh(1.0 * departure_min))
-    swing_kw = np.where(at_risk, _SUDDEN_SHARE * study.scenario.tracking.tolerance_kw, np.inf)
+    ahead_kwh = there * (floor_kwh(departure_min - early_min(study, risk)) - floor_kwh(1.0 * departure_min))
+    swing_kw = np.where(at_risk, sudden_kw(study), np.inf)
     share = np.where(at_risk, (1 - late) * (1 - early), 1.0)
     if ahead_kwh.any() or (at_risk & there).any():
         yield "off_plan", Margin(above_floor=ahead_kwh, power_share=share, swing_kw=swing_kw)

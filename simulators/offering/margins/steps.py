@@ -94,23 +94,26 @@ class StepLimit:
         firsts = np.union1d(
             np.arange(len(order))[:_SINGLY], np.linspace(0, len(order), _SINGLY, False).astype(int)
         )
-        drawn, shares = device[order[firsts]], np.add.reduceat(parts_kw[order], firsts) / parts_kw.sum()
+        drawn, taken_kw = device[order[firsts]], np.add.reduceat(parts_kw[order], firsts)
         links = self._link[drawn]
         landing_min = self._landing_min[links, rng.integers(_POOL, size=(self._trials, len(drawn)))]
         landing_min += self._held_up_min[links, np.arange(self._trials)[:, None]]
         if self._queued_min.any():
             landing_min += self._queued_min[drawn] * rng.random(landing_min.shape)
         landing_min = np.maximum(landing_min, 0) + self._lag_min[drawn]
-        # An on/off unit takes its part of a step by all of its power or none, which adds to the spread.
-        lumps_kw2 = np.add.reduceat(
-            (parts_kw * np.maximum(self._switched_kw[device] - parts_kw, 0))[order], firsts
+        if (switched_kw := self._switched_kw[device[order]]).any():
+            # An on/off unit takes its part by all of its power or none, so a few units carry the whole step.
+            lumps_kw = (
+                np.add.reduceat(parts_kw[order] * np.maximum(parts_kw[order], switched_kw), firsts) / taken_kw
+            )
+            counts = np.diff(firsts, append=len(order))
+            chances = np.minimum(taken_kw / lumps_kw / counts, 1)
+            taken_kw = lumps_kw * rng.binomial(counts, chances, landing_min.shape)
+        shares = taken_kw / np.maximum(taken_kw.sum(axis=-1, keepdims=True), 1e-12)
+        missing = np.column_stack(
+            [(np.clip(landing_min - minute, 0, 1) * shares).sum(axis=1) for minute in range(self._minutes)]
         )
-        missing, spread_kw = np.zeros((self._trials, self._minutes)), np.zeros(self._minutes)
-        for minute in range(self._minutes):
-            unlanded = np.clip(landing_min - minute, 0, 1)
-            missing[:, minute] = unlanded @ shares
-            spread_kw[minute] = math.sqrt(noise_kw**2 + unlanded.var(axis=0) @ lumps_kw2)
-        room_kw = tracking.tolerance_kw - spread_kw * rng.standard_normal(missing.shape)
+        room_kw = tracking.tolerance_kw - noise_kw * rng.standard_normal(missing.shape)
         early, late = np.s_[:, : tracking.settling_min], np.s_[:, tracking.settling_min :]
         allowance_kw_min = np.min(tracking.allowance_kw_min) * (not self._spent)
         limits_kw = np.hstack(

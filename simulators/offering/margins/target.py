@@ -6,18 +6,25 @@ import math
 from dataclasses import dataclass, replace
 from functools import partial
 from statistics import NormalDist
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from evaluator import Band, Settings
-from evaluator.model.problem import Narrowing
+from evaluator.model.margins import combined
+from evaluator.model.problem import Margin, Narrowing
 from scenarios.errors import InputError
 from scenarios.study import Study
+from simulators.estimation.estimator import Estimate
 from simulators.estimation.record import Caution
 from simulators.offering.forecast import Forecast
-from simulators.offering.margins.devices import device_margins
+from simulators.offering.margins.devices import device_margins, owners_margin, risk_of
 from simulators.offering.margins.noise import Noise
 from simulators.offering.margins.steps import StepLimit
+from simulators.offering.margins.weak_rooms import WeakRooms
+
+if TYPE_CHECKING:
+    from evaluator.methods.narrowed import NarrowedWindow
 
 # What the width can go to, in the order of the summary.
 CAUSES = {
@@ -28,6 +35,8 @@ CAUSES = {
     "off_plan": "cars off plan",
     "record": "the record of misses",
 }
+# The estimated width that the owners' margin must leave, in limits on steps. With less, the band narrows.
+_SPARE = 1.3
 
 
 @dataclass(frozen=True)
@@ -50,18 +59,29 @@ class TargetBands:
                 'between commands. Set method = "causal" and engine = "fast", or remove the target.'
             )
         self._study, self._settings = study, settings
-        self._risk = max(1 - target, 1e-4) / 2
+        self._risk = risk_of(target)
         self._steps, self._noise = StepLimit(study, self._risk), Noise(study)
+        self._weak = WeakRooms(study)
 
-    def band(self, forecast: Forecast, caution: Caution) -> tuple[Band, Account]:
+    def band(self, forecast: Forecast, estimate: Estimate, caution: Caution) -> tuple[Band, Account]:
         from evaluator.methods.narrowed import Cause, NarrowedWindow
 
-        window, margins = forecast.window, device_margins(self._study, forecast, self._risk)
+        window, kept_c = forecast.window, self._weak.kept_c(estimate)
+        margins = device_margins(self._study, forecast, self._risk, kept_c)
         if math.isfinite(caution.promised_kw):  # a new baseline is a step for the devices too
             window = replace(window, previous_command_kw=caution.promised_kw - forecast.declared_kw()[0])
         evaluated = NarrowedWindow(window, self._settings, margins)
         noise_kw = self._noise.spread_kw(forecast)
         step_kw = self._steps.step_kw(forecast.device, evaluated.device_width_kw, noise_kw)
+        # A battery's range is limited by its energy, so it has no width to spare.
+        if math.isfinite(step_kw) and self._settings.shape == "box":
+            owners = owners_margin(self._study, forecast, kept_c)
+            if more := _within_spare_width(evaluated, margins, owners, step_kw):
+                # The stores now take more of a step, so a lost message misses more.
+                margins = more
+                step_kw = min(
+                    step_kw, self._steps.step_kw(forecast.device, evaluated.device_width_kw, noise_kw)
+                )
         causes = {name: Cause(margin) for name, margin in margins.items()}
         if math.isfinite(step_kw):
             causes["link"] = Cause(step_kw=step_kw)
@@ -84,3 +104,18 @@ class TargetBands:
         tracking, period_min = self._study.scenario.tracking, self._study.scenario.time.period_min
         within = 2 * NormalDist().cdf((tracking.tolerance_kw + 1e-5) / max(noise_kw, 1e-12)) - 1
         return bool(within ** (period_min - tracking.settling_min) >= 1 - 2 * self._risk)
+
+
+def _within_spare_width(
+    evaluated: NarrowedWindow, margins: dict[str, Margin], owners: Margin, step_kw: float
+) -> dict[str, Margin] | None:
+    """Have the window keep as much of the owners' margin as the limit on steps leaves room for, if any."""
+    if not np.any(owners.above_floor + owners.below_ceiling):
+        return None
+    for share in (1, 1 / 2, 1 / 4):
+        part = Margin(share * owners.above_floor, share * owners.below_ceiling)
+        evaluated.keep(more := margins | {"forecast": combined([margins.get("forecast", Margin()), part])})
+        if evaluated.device_width_kw.sum() >= _SPARE * step_kw:
+            return more
+    evaluated.keep(margins)
+    return None
