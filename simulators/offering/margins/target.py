@@ -95,7 +95,7 @@ class TargetBands:
         account = Account(
             full.upper_kw - full.lower_kw,
             evaluated.cost_shares(causes),
-            narrowing,
+            Narrowing(narrowing.share, narrowing.step_kw),  # a stopped run can store no function
             self._attainable(noise_kw),
         )
         return evaluated.band(narrowing) if causes else full, account
