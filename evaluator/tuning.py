@@ -219,7 +219,9 @@ LOOK_AHEAD_ROUNDS, SCHEDULE_ROUNDS = 5, 4
 # window's own solver keeps. A tolerance counts for at most this share of the fleet's range.
 LOOK_AHEAD_MARGINS, LOOK_AHEAD_MARGIN_SHARE = (0.5, 3.0), 0.002
 # Costs for each kWh, against 1 for a kWh of floor. They only set an order, with room for a store that leaks.
-SCHEDULE_EFFORT_COST, SCHEDULE_OVERLOAD_COST, SCHEDULE_MISSED_LIMIT_COST = 1e-4, 1e3, 3e4
+SCHEDULE_EFFORT_COST, SCHEDULE_OVERLOAD_COST, SCHEDULE_MISSED_LIMIT_COST = 1e-4, 1e3, 3e5
+# Of a device that is beyond its limits, as it is uncontrolled. Overload that is added costs twice as much.
+SCHEDULE_LACK_COST = 5e3
 # Devices x slots that may be added to the program as helpers. HiGHS takes about a second for this many.
 SCHEDULE_HELPER_CELLS = 20_000
 MOST_WATCHED_LIMITS = 40

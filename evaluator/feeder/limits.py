@@ -125,10 +125,13 @@ class FeederLimits:
             if len(row.alike) and (extra_kw > 0).any() and not linear.anchor_passes:
                 # The limits that the row stands for give way with it, by no more kW.
                 cells = np.ix_(row.minutes[extra_kw > 0], row.alike)
-                extra = 1.01 * np.maximum(extra_kw - row.margin_kw, 0)[extra_kw > 0, None] * row.alike_scale
-                allowed[cells] = np.maximum(
-                    allowed[cells], linear.limits[cells] + extra + tolerance[row.alike] / 2
-                )
+                needed_kw = np.maximum(extra_kw - row.margin_kw, 0)
+                extra = 1.01 * needed_kw[extra_kw > 0, None] * row.alike_scale
+                # While the row is no worse than uncontrolled, the AC flow must not be either.
+                shared = needed_kw <= row.limit.uncontrolled_excess_kw + 0.25 * row.limit.tolerance_kw
+                most = np.where(shared[extra_kw > 0, None], linear.uncontrolled[cells], np.nan)
+                reached = np.fmin(linear.limits[cells] + extra, np.maximum(most, linear.limits[cells]))
+                allowed[cells] = np.maximum(allowed[cells], reached + tolerance[row.alike] / 2)
                 eased[cells] = True
         return eased, allowed
 

@@ -96,7 +96,8 @@ class Linearisation:
         self.rows: list[Row] = list(self._caps.values())
 
     @cached_property
-    def _uncontrolled(self) -> Floats:
+    def uncontrolled(self) -> Floats:
+        """The values of the uncontrolled fleet, as minutes x limits; NaN where its flow diverges."""
         return self.background.values(self.minutes, self._uncontrolled_kw)
 
     def by_bus(self, power_kw: Floats) -> Floats:
@@ -208,10 +209,8 @@ class Linearisation:
         bound_kw = np.fmin(point_kw[minutes] @ weights + room_kw, highest_kw + width_kw)
         if not (bound_kw < highest_kw).any():
             return None
-        excess_kw = np.fmax(self._uncontrolled[minutes, column] - self.limits[minutes, column], 0) / scale
-        if np.isnan(
-            self._uncontrolled[minutes, column]
-        ).any():  # the uncontrolled fleet makes the flow diverge
+        excess_kw = np.fmax(self.uncontrolled[minutes, column] - self.limits[minutes, column], 0) / scale
+        if np.isnan(self.uncontrolled[minutes, column]).any():
             excess_kw = np.maximum(self._uncontrolled_kw[minutes] @ weights - bound_kw, 0)
         tolerance_kw = margin_kw.max() + tolerance / scale
         limit = LinearLimit(weights, int(minutes[0]), bound_kw, high, tolerance_kw, excess_kw)

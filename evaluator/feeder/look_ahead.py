@@ -8,7 +8,7 @@ states where the devices must take up power later, as under an overvoltage.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from evaluator.feeder.background import FeederView, distinct, normalised
 from evaluator.feeder.schedule import Schedule, Scheduler, worst_minutes
 from evaluator.feeder.survey import Demand, Survey
 from evaluator.interface.window import Flags, Floats, Ints, Settings, Window
+from evaluator.model.fleet import Duties
 from evaluator.model.horizon import Horizon, horizons, joined
 from evaluator.model.inputs import Inputs
 from evaluator.solvers.program import sum_by
@@ -28,27 +29,24 @@ class LookAhead:
 
     uncontrolled_kw: Floats  # the window's minutes x buses
     conceded: Floats  # those minutes x limits: what one that the background breaks becomes, or -inf
-    end_range: Floats | None = None  # each device's lowest and highest state at the window's end
+    duties: tuple[Duties, ...] = ()
     overloads_ahead: tuple[int, ...] = ()
 
 
 def look_ahead(feeder: FeederView, inputs: Inputs, window: Window, settings: Settings) -> LookAhead:
     """Raise NoBand if a schedule is needed and the solver fails."""
     survey, minutes = Survey(feeder, inputs, window, settings), window.window_min
-    end_range = np.repeat([[-np.inf], [np.inf]], len(inputs.bus), axis=1)
+    duties: list[Duties] = []
     overloaded: set[int] = set()
-    for demand, ends in zip(survey.demands, end_range, strict=False):
-        if settings.network and len(feeder.ratings):
-            side = _Side(
-                survey, inputs, demand, minutes, settings.storage_step_min == settings.load_step_min == 1
-            )
-            if schedule := side.schedule():
-                ends[side.columns] = demand.sign * schedule.end_floor
-                overloaded |= side.overloaded(schedule)
+    for demand in survey.demands if settings.network and len(feeder.ratings) else ():
+        side = _Side(survey, inputs, demand, minutes, settings.load_step_min == 1)
+        if schedule := side.schedule():
+            duties.append(side.duties(schedule))
+            overloaded |= side.overloaded(schedule)
     return LookAhead(
         survey.uncontrolled_kw[:minutes],
         survey.conceded(np.arange(minutes)),
-        end_range,
+        tuple(duties),
         tuple(sorted({column % len(feeder.grid.names) for column in overloaded})),
     )
 
@@ -79,7 +77,7 @@ class _Side:
         self._watched: list[_Watched] = []
         self._scheduler: Scheduler | None = None
         self._fixed_kw = demand.latest_kw  # of the devices that are not scheduled, at each bus
-        self._everyone = False
+        self._everyone = self._eased = False
         self.columns: Ints = np.zeros(0, np.int64)
 
     def schedule(self) -> Schedule | None:
@@ -87,11 +85,10 @@ class _Side:
         survey, demand = self._survey, self._demand
         minutes, points_kw = survey.checked_min, demand.peak_kw[survey.slot[survey.checked_min]]
         excess = self._excess(minutes, points_kw)
-        later = (excess > 0).any(axis=1) & ((minutes >= self._window_min) | survey.background_breaks(minutes))
-        if not later.any():
+        if not (broken := (excess > 0).any(axis=1)).any():
             return None
         # From the last threat on, any device can fall back on drawing as late as possible.
-        last_slot = max(survey.slot[minutes[later].max()], survey.slot[self._window_min - 1])
+        last_slot = max(survey.slot[minutes[broken].max()], survey.slot[self._window_min - 1])
         self._edges = survey.edges[: last_slot + 2]
         inside = minutes < self._edges[-1]
         self._watch(minutes[inside], points_kw[inside], excess[inside], tuning.PARALLEL_COSINE)
@@ -108,9 +105,23 @@ class _Side:
                 survey.concede(one.column, self._overloaded_min(schedule, row))
                 for row, one in enumerate(self._watched)
             ]
+            if self._adds(schedule) and not self._eased:
+                self._eased, self._scheduler = True, None
+                schedule = self._solve()
             if not (self._correct(schedule) or any(conceded)):
                 break
         return schedule
+
+    def duties(self, schedule: Schedule) -> Duties:
+        window = slice(self._window_min)
+        end_range = np.array([schedule.end_floor, np.full(len(self.columns), np.inf)])
+        power_kw, eased = schedule.power_kw[window], None
+        if self._scheduler and self._scheduler.wanted is not None:
+            eased = joined([self._scheduler.devices], self._window_min)
+            reached = np.minimum(self._scheduler.wanted, schedule.states)[window]
+            eased = self._signed(replace(eased, floor=np.clip(reached, eased.floor, eased.ceiling)))
+        changes = np.abs(np.diff(power_kw, axis=0, prepend=power_kw[:1])) > tuning.FIRM_KW
+        return Duties(self.columns, (self._sign * end_range)[:: self._sign], changes, eased)
 
     def overloaded(self, schedule: Schedule) -> set[int]:
         """The limits that the schedule breaks after the window."""
@@ -121,10 +132,15 @@ class _Side:
         }
 
     def _overloaded_min(self, schedule: Schedule, row: int) -> Ints:
-        one = self._watched[row]
-        return np.flatnonzero(
-            schedule.overload_kw[:, row] > self._margin_kw(one) + 0.5 * self._tolerance_kw(one)
-        )
+        return np.flatnonzero(schedule.overload_kw[:, row] > self._noise_kw(self._watched[row]))
+
+    def _adds(self, schedule: Schedule) -> bool:
+        """Whether some minute is worse than uncontrolled."""
+        return bool(([self._noise_kw(one) for one in self._watched] < schedule.added_kw.T).any())
+
+    def _noise_kw(self, one: _Watched) -> Floats:
+        """The overload of a schedule that is none on the feeder."""
+        return self._margin_kw(one) + 0.5 * self._tolerance_kw(one)
 
     def _short(self, schedule: Schedule) -> bool:
         return any(len(self._overloaded_min(schedule, row)) for row in range(len(self._watched)))
@@ -155,17 +171,25 @@ class _Side:
             self.columns = np.flatnonzero(chosen)
             self._fixed_kw, self._scheduler = self._demand.latest_kw[:end], None
             if chosen.any():
-                devices = joined(map(self._signed, horizons(self._inputs, chosen)), end)
+                devices, wanted = self._devices(chosen), None
                 latest_kw = sum_by(devices.latest_kw(self._window_min), devices.bus, self._feeder.grid.buses)
                 self._fixed_kw = self._fixed_kw - latest_kw
-                self._scheduler = Scheduler(devices, self._edges, self._window_min, self._by_minute)
+                if self._eased:
+                    devices.give_way()
+                    devices, wanted = self._devices(chosen, eased=True), devices.floor
+                self._scheduler = Scheduler(devices, self._edges, self._window_min, self._by_minute, wanted)
         bound_kw = np.array([self._bound_kw(one) - self._margin_kw(one) for one in self._watched]).T
         excess_kw = self._sign * self._survey.uncontrolled_kw[:end] @ weights.T - bound_kw
         margin_kw = np.array([self._margin_kw(one) for one in self._watched]).T
         room_kw = bound_kw - self._fixed_kw @ weights.T
+        excess_kw = np.maximum(excess_kw - margin_kw, 0)
         if self._scheduler is None:
-            return Schedule(np.zeros((end, 0)), np.zeros(0), np.maximum(-room_kw, 0))
-        return self._scheduler.solve(weights[:, bus[chosen]], room_kw, np.maximum(excess_kw - margin_kw, 0))
+            nobody, overload_kw = np.zeros((end, 0)), np.maximum(-room_kw, 0)
+            return Schedule(nobody, np.zeros(0), overload_kw, np.maximum(overload_kw - excess_kw, 0), nobody)
+        return self._scheduler.solve(weights[:, bus[chosen]], room_kw, excess_kw)
+
+    def _devices(self, chosen: Flags, eased: bool = False) -> Horizon:
+        return joined(map(self._signed, horizons(self._inputs, chosen, eased)), self._edges[-1])
 
     def _signed(self, devices: Horizon) -> Horizon:
         return devices if self._sign > 0 else devices.mirrored()

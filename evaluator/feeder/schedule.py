@@ -14,7 +14,6 @@ import numpy as np
 from evaluator import tuning
 from evaluator.interface.window import Flags, Floats, Ints
 from evaluator.model.horizon import Horizon
-from evaluator.model.reach import give_way
 from evaluator.solvers.linear_model import LinearModel
 
 _ROUNDING_KW = 1e-5
@@ -25,6 +24,8 @@ class Schedule:
     power_kw: Floats  # minutes x devices
     end_floor: Floats  # the least state at the window's end from which each device can follow it
     overload_kw: Floats  # minutes x limits
+    added_kw: Floats  # the part of it that the uncontrolled fleet does not have
+    states: Floats  # minutes x devices
 
 
 def worst_minutes(values: Floats, edges: Ints) -> Ints:
@@ -37,23 +38,16 @@ def worst_minutes(values: Floats, edges: Ints) -> Ints:
 class Scheduler:
     """`edges` are the slots' first minutes and the last one's end. The window ends on one of them.
 
-    `by_minute` says that a window's plan can change every device's power in every minute.
+    `by_minute` says that a window's plan can change every device's power in any minute. `wanted` are states
+    above the floors, as minutes x devices, which are worth any overload that the uncontrolled fleet has too.
     """
 
-    def __init__(self, devices: Horizon, edges: Ints, window_min: int, by_minute: bool) -> None:
-        self.devices, self._edges, self._window_min = devices, edges, window_min
+    def __init__(
+        self, devices: Horizon, edges: Ints, window_min: int, by_minute: bool, wanted: Floats | None = None
+    ) -> None:
+        self.devices, self.wanted, self._edges, self._window_min = devices, wanted, edges, window_min
         own = devices
-        give_way(
-            own.initial,
-            own.keep,
-            own.drift,
-            own.gain,
-            own.drain,
-            own.min_kw,
-            own.max_kw,
-            own.floor,
-            own.ceiling,
-        )
+        own.give_way()
         self._slot = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
         self._base_kw = np.clip(0.0, own.min_kw, own.max_kw)
         self._up_kw, self._down_kw = own.max_kw - self._base_kw, self._base_kw - own.min_kw
@@ -133,7 +127,9 @@ class Scheduler:
                 self._follows = True
             elif not any(added):
                 break
-        return Schedule(power_kw, end_floor, np.where(excess_kw > _ROUNDING_KW, excess_kw, 0.0))
+        overload_kw = np.where(excess_kw > _ROUNDING_KW, excess_kw, 0.0)
+        added_kw = np.maximum(overload_kw - uncontrolled_excess_kw, 0)
+        return Schedule(power_kw, end_floor, overload_kw, added_kw, states)
 
     def _solve_rows(
         self, weights: Floats, bound_kw: Floats, uncontrolled_excess_kw: Floats
@@ -189,6 +185,12 @@ class Scheduler:
         for marked, sign, limit in zip(self._device_rows, (1, -1), (own.floor, own.ceiling), strict=True):
             minute, device = np.nonzero(marked)
             state_rows(minute, device, sign, limit[marked])
+        if self.wanted is not None:
+            # Only each device's worst lack is priced, since a sum over time could outweigh added overload.
+            lack = model.add_columns(len(own.gain), 0, np.inf, tuning.SCHEDULE_LACK_COST)
+            slot, device = np.nonzero(alive & (self.wanted[last] > own.floor[last]))
+            wanted = self.wanted[last[slot], device] / kwh[slot, device]
+            model.add_rows(len(slot), wanted, np.inf, (end[slot, device], 1), (lack[device], 1))
 
         # An overload that the uncontrolled fleet has too is spread out. Any other is left for later if it
         # can be, since it may come only from the slots' coarseness.

@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
-from evaluator.interface.window import Floats, Settings, Window
-from evaluator.model.horizon import chunks, horizons
+from evaluator.interface.window import Flags, Floats, Ints, Settings, Window
+from evaluator.model.horizon import Horizon, chunks, horizons
 from evaluator.model.inputs import Inputs, read_inputs
 from evaluator.model.kind import Block
 from evaluator.model.problem import StorageModel
 from evaluator.model.reach import give_way
 
 
+@dataclass(frozen=True)
+class Duties:
+    """What a schedule behind the feeder asks of some devices in the window."""
+
+    column: Ints
+    end_range: Floats  # each one's lowest and highest state at the window's end
+    changes: Flags  # minutes x devices: where its power changes, which a store must be free to follow
+    eased: Horizon | None  # limits in place of their own, where those would add to an overload
+
+
 def build_fleet(
-    window: Window, settings: Settings, inputs: Inputs | None = None, end_range: Floats | None = None
+    window: Window, settings: Settings, inputs: Inputs | None = None, duties: Sequence[Duties] = ()
 ) -> StorageModel:
-    """`end_range` has a lowest and a highest state for each device, which narrow the window's last minute."""
     inputs, minutes = inputs or read_inputs(window, settings), window.window_min
     joined = {name: np.empty((minutes, len(inputs.bus))) for name in Block._fields if name != "goal"}
     for kind, part in zip(inputs.kinds, inputs.parts, strict=True):
@@ -26,9 +38,13 @@ def build_fleet(
     floor, ceiling = joined["floor"], joined["ceiling"]
     for later in horizons(inputs, inputs.joined(lambda kind: kind.has_later_needs)):
         floor[:, later.column], ceiling[:, later.column] = later.floor[:minutes], later.ceiling[:minutes]
-    if end_range is not None:
-        floor[-1] = np.clip(end_range[0], floor[-1], ceiling[-1])
-        ceiling[-1] = np.clip(end_range[1], floor[-1], ceiling[-1])
+    for eased in (one.eased for one in duties if one.eased):
+        for name in ("min_kw", "max_kw", "floor", "ceiling"):
+            joined[name][:, eased.column] = getattr(eased, name)
+    for one in duties:
+        last = (-1, one.column)
+        floor[last] = np.clip(one.end_range[0], floor[last], ceiling[last])
+        ceiling[last] = np.clip(one.end_range[1], floor[last], ceiling[last])
     fleet = StorageModel(
         **joined,
         initial=inputs.joined(lambda kind: kind.initial),
@@ -52,4 +68,6 @@ def build_fleet(
     )
     for kind, part in zip(inputs.kinds, inputs.parts, strict=True):
         fleet.new_step[:, part] = kind.step_starts(fleet, part)
+    for one in duties:
+        fleet.new_step[:, one.column] |= one.changes & fleet.stores_energy[one.column]
     return fleet

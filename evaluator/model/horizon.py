@@ -9,11 +9,12 @@ import numpy as np
 
 from evaluator.interface.window import LOOK_AHEAD_MIN, Flags, Floats, Ints
 from evaluator.model.inputs import Inputs
-from evaluator.model.reach import lowest_power_kw, make_viable
+from evaluator.model.reach import give_way, make_viable, nearest_power_kw, states_after
 
 # Minutes x devices that are held at once, at 8 bytes in each of about a dozen arrays. More made `paper-day`
 # slower to prepare, and fewer did so for 10,600 devices on a feeder.
 _CHUNK_CELLS = 200_000
+_ROUNDING = 1e-7  # of a state
 
 
 @dataclass(frozen=True)
@@ -58,9 +59,33 @@ class Horizon:
         After the window no device is counted on to feed in more than it would at rest.
         """
         least_kw = np.vstack([self.min_kw[:window_min], self.resting_kw[window_min:]])
-        return lowest_power_kw(
-            self.initial, self.keep, self.drift, self.gain, self.drain, least_kw, self.max_kw, self.floor
-        )
+        return nearest_power_kw(least_kw, *self._dynamics, least_kw, self.max_kw, self.floor, self.ceiling)
+
+    def states(self, power_kw: Floats) -> Floats:
+        return states_after(power_kw, *self._dynamics)
+
+    def give_way(self) -> None:
+        """In place: see `reach.give_way`."""
+        give_way(*self._dynamics, self.min_kw, self.max_kw, self.floor, self.ceiling)
+
+    def ease(self, least: Floats, most: Floats, uncontrolled: Floats) -> None:
+        """In place: ask only that no device be further beyond its limits than these uncontrolled states.
+
+        Beyond a limit a device protects itself, so its power is fixed wherever it may be there.
+        """
+        self.floor[:], self.ceiling[:] = np.minimum(least, uncontrolled), np.maximum(most, uncontrolled)
+        self.give_way()
+        floor, ceiling = np.maximum(self.floor, least), np.minimum(self.ceiling, most)
+        model = (*self._dynamics, self.min_kw, self.max_kw)
+        below = self.states(nearest_power_kw(self.min_kw, *model, floor, self.ceiling)) < least - _ROUNDING
+        above = self.states(nearest_power_kw(self.max_kw, *model, self.floor, ceiling)) > most + _ROUNDING
+        self.floor[~below], self.ceiling[~above] = floor[~below], ceiling[~above]
+        self.min_kw[below] = self.max_kw[below]
+        self.max_kw[above] = self.min_kw[above]
+
+    @property
+    def _dynamics(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        return self.initial, self.keep, self.drift, self.gain, self.drain
 
 
 def chunks(devices: int, minutes: int) -> list[slice]:
@@ -69,8 +94,11 @@ def chunks(devices: int, minutes: int) -> list[slice]:
     return [slice(first, first + size) for first in range(0, devices, size)]
 
 
-def horizons(inputs: Inputs, chosen: Flags) -> Iterator[Horizon]:
-    """The chosen devices, a few at a time."""
+def horizons(inputs: Inputs, chosen: Flags, eased: bool = False) -> Iterator[Horizon]:
+    """The chosen devices, a few at a time.
+
+    They come as near to their limits as they can, or if `eased` just as near as they would uncontrolled.
+    """
     for kind, part in zip(inputs.kinds, inputs.parts, strict=True):
         minutes, devices = np.arange(kind.window.window_min + LOOK_AHEAD_MIN), np.flatnonzero(chosen[part])
         if not len(devices):
@@ -84,6 +112,7 @@ def horizons(inputs: Inputs, chosen: Flags) -> Iterator[Horizon]:
             initial, gain, drain = (
                 np.array(values, float) for values in (some.initial, some.gain, some.drain)
             )
+            limits = (block.floor.copy(), block.ceiling.copy()) if eased else None
             uncontrolled_kw = make_viable(
                 np.array(uncontrolled[own], float),
                 block.keep,
@@ -97,7 +126,7 @@ def horizons(inputs: Inputs, chosen: Flags) -> Iterator[Horizon]:
                 block.floor,
                 block.ceiling,
             )
-            yield Horizon(
+            horizon = Horizon(
                 column=part.start + own,
                 bus=some.bus,
                 initial=initial,
@@ -112,6 +141,9 @@ def horizons(inputs: Inputs, chosen: Flags) -> Iterator[Horizon]:
                 resting_kw=np.clip(np.minimum(block.baseline_kw, 0.0), block.min_kw, block.max_kw),
                 uncontrolled_kw=uncontrolled_kw,
             )
+            if limits:
+                horizon.ease(*limits, uncontrolled=block.goal)
+            yield horizon
 
 
 def joined(parts: Iterable[Horizon], minutes: int) -> Horizon:

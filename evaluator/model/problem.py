@@ -10,6 +10,7 @@ import numpy as np
 
 from evaluator.interface.band import Band
 from evaluator.interface.window import Flags, Floats, Ints
+from evaluator.model.reach import states_after
 
 
 @dataclass(frozen=True)
@@ -47,13 +48,7 @@ class StorageModel:
         return len(self.initial)
 
     def states(self, power_kw: Floats) -> Floats:
-        """The state at each minute's end, never charging and discharging at once."""
-        states = np.where(power_kw > 0, self.gain, self.drain) * power_kw + self.drift
-        previous = self.initial
-        for minute in range(self.minutes):
-            states[minute] += self.keep[minute] * previous
-            previous = states[minute]
-        return states
+        return states_after(power_kw, self.initial, self.keep, self.drift, self.gain, self.drain)
 
     def flexible_kw(self, power_kw: Floats) -> Floats:
         """The fleet's flexible power (6) in each minute."""

@@ -100,7 +100,7 @@ def make_viable(
     """In place: narrow each minute's limits to the states from which the later ones can be kept.
 
     Where they cannot all be kept, a device must never be further out than it would be uncontrolled, and come
-    as near to them as it can if that mends much. Return its uncontrolled power. `goal` is overwritten.
+    as near to them as it can if that mends much. Return its uncontrolled power; `goal` becomes its state.
     """
     minutes, size = keep.shape
     power_kw, state = np.empty(keep.shape), uncontrolled.copy()
@@ -137,27 +137,16 @@ def make_viable(
     return power_kw
 
 
-@kernel
-def lowest_power_kw(
-    initial: Floats,
-    keep: Floats,
-    drift: Floats,
-    gain: Floats,
-    drain: Floats,
-    min_kw: Floats,
-    max_kw: Floats,
-    floor: Floats,
+def states_after(
+    power_kw: Floats, initial: Floats, keep: Floats, drift: Floats, gain: Floats, drain: Floats
 ) -> Floats:
-    """The trajectory that draws in each minute no more than its floor asks for."""
-    power_kw, state = np.empty(keep.shape), initial.copy()
-    for k in range(len(keep)):
-        for n in range(len(gain)):
-            free = keep[k, n] * state[n] + drift[k, n]
-            power_kw[k, n] = min(
-                max(power_for(floor[k, n] - free, gain[n], drain[n]), min_kw[k, n]), max_kw[k, n]
-            )
-            state[n] = free + change_of(power_kw[k, n], gain[n], drain[n])
-    return power_kw
+    """The state at each minute's end, never charging and discharging at once."""
+    states = np.where(power_kw > 0, gain, drain) * power_kw + drift
+    previous = initial
+    for minute in range(len(keep)):
+        states[minute] += keep[minute] * previous
+        previous = states[minute]
+    return states
 
 
 @kernel

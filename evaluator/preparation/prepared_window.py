@@ -35,9 +35,7 @@ class PreparedWindow:
             except NoBand as error:
                 self._fault = f"the devices' later needs could not be scheduled, because {error}"
                 self.look_ahead = look_ahead(background, inputs, window, replace(settings, network=False))
-        self.fleet = build_fleet(
-            window, settings, inputs, self.look_ahead.end_range if self.look_ahead else None
-        )
+        self.fleet = build_fleet(window, settings, inputs, self.look_ahead.duties if self.look_ahead else ())
         self.problem = assume_firm(window, settings, self.fleet, inputs.allowance_kw_min)
         self._feeder = None
         if background and self.look_ahead:

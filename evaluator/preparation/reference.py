@@ -159,14 +159,10 @@ def _nearest(
     command_kw = np.where(np.abs(command_kw) < tuning.FIRM_KW / 10, 0.0, command_kw)
     plan_kw = np.clip(choices.power_kw(solution.low_kw), fleet.min_kw, fleet.max_kw)
     offset_kw = fleet.flexible_kw(plan_kw) - np.repeat(command_kw, period_min)
-    # A little more than is needed leaves the next solve some room.
-    overload_kw = np.where(
-        solution.z[overload] > tuning.FIRM_KW, 1.001 * solution.z[overload] + 1e-5 * scale_kw, 0.0
-    )
     return replace(
         problem,
         allowance_kw_min=problem.allowance_kw_min * firm,
-        limits=_eased(problem.limits, overload_kw),
+        limits=_eased(problem.limits, solution.z[overload], scale_kw),
         firm=firm,
         offset_kw=np.where(np.repeat(firm, period_min), 0.0, offset_kw),
         reference_kw=command_kw,
@@ -204,15 +200,16 @@ def _with_signs(
     return solution
 
 
-def _eased(limits: tuple[LinearLimit, ...], overload_kw: Floats) -> tuple[LinearLimit, ...]:
-    if not overload_kw.any():
+def _eased(limits: tuple[LinearLimit, ...], overload_kw: Floats, scale_kw: float) -> tuple[LinearLimit, ...]:
+    if not (overload_kw > tuning.FIRM_KW).any():
         return limits
+
+    def ease(limit: LinearLimit, needed_kw: Floats) -> LinearLimit:
+        # A little more than is needed leaves the next solve some room. It must not count as more overload.
+        spare_kw = np.minimum(1e-3 * needed_kw, 0.1 * limit.tolerance_kw)
+        extra_kw = np.where(needed_kw > tuning.FIRM_KW, needed_kw + spare_kw + 1e-5 * scale_kw, 0.0)
+        excess_kw = np.maximum(limit.uncontrolled_excess_kw - extra_kw, 0)
+        return replace(limit, bound_kw=limit.bound_kw + extra_kw, uncontrolled_excess_kw=excess_kw)
+
     parts = np.split(overload_kw, np.cumsum([len(limit.bound_kw) for limit in limits])[:-1])
-    return tuple(
-        replace(
-            limit,
-            bound_kw=limit.bound_kw + part,
-            uncontrolled_excess_kw=np.maximum(limit.uncontrolled_excess_kw - part, 0),
-        )
-        for limit, part in zip(limits, parts, strict=True)
-    )
+    return tuple(map(ease, limits, parts))

@@ -102,21 +102,57 @@ def test_a_room_that_cannot_keep_up_is_never_colder_than_uncontrolled(tmp_path):
     assert alone.max() > 1 and np.all(ours <= alone + 1)
 
 
+def harms(study):
+    """Of the controlled run, and of the uncontrolled one."""
+    played = replay(study, make_feeder(study), detailed=True)
+    assert played.verdict.firm_periods_missed == 0
+    return harm(study, played.arrays), harm(study, uncontrolled(study))
+
+
+def adds_nothing(ours, alone):
+    return all(np.all(ours[kind] <= alone[kind] + 1) for kind in ours)
+
+
 def test_one_bus_is_not_relieved_at_the_cost_of_another(tmp_path):
     """Bus 16 is low whatever is done. Cooling the rooms at bus 19 ahead of time would help it a little."""
-    study = load_study(write_scenario(tmp_path, 21), {"dispatch.positions": [0], "time.duration_min": 240})
-    ours = harm(study, replay(study, make_feeder(study), detailed=True).arrays)["voltage"]
-    alone = harm(study, uncontrolled(study))["voltage"]
-    assert alone[:, 16].max() > 1 and alone[:, 19].max() == 0
-    assert np.all(ours <= alone + 1)
+    study = load_study(write_scenario(tmp_path, 21), {"dispatch.positions": [0], "time.duration_min": 120})
+    ours, alone = harms(study)
+    assert alone["voltage"][:, 16].max() > 1 and alone["voltage"][:, 19].max() == 0
+    assert adds_nothing(ours, alone)
 
 
-def test_the_end_of_a_charge_is_not_put_off_into_an_overload_of_the_background(tmp_path):
-    """The cars are full 6 min into a period, and no later minute has room for what they would put off."""
-    study = load_study(write_scenario(tmp_path, 45), {"dispatch.positions": [0], "time.duration_min": 300})
-    ours = harm(study, replay(study, make_feeder(study), detailed=True).arrays)["loading"]
-    alone = harm(study, uncontrolled(study))["loading"]
-    assert alone.max(axis=1).min() > 1 and np.all(ours <= alone + 1)
+@pytest.mark.parametrize("step_min", [1, 15])
+def test_the_end_of_a_charge_is_not_put_off_into_an_overload(tmp_path, step_min):
+    """One car is full 6 min into a step, and the other keeps the line overloaded."""
+    study = study_of(
+        tmp_path,
+        ev=[cars(1, "00:00", "00:45", 11 * 21 / 60), cars(1, "00:00", "01:00", 22, 22)],
+        feeder=behind(15),
+        evaluation={"storage_step_min": step_min},
+        time={"duration_min": 60},
+    )
+    ours, alone = harms(study)
+    assert alone["loading"].max(axis=1).min() > 1
+    assert adds_nothing(ours, alone)
+
+
+@pytest.mark.parametrize("pattern", ["lower", "upper"])
+def test_rooms_are_heated_ahead_only_as_far_as_the_feeder_has_room(tmp_path, pattern):
+    """Being ready for the rise takes 6 x 8 / 3 = 16 kWh more, and the limit leaves about 2 kW for 2 h."""
+    rooms = {**SLOW_ROOM, "count": 6, "bus": 1, "rated_kw": 4, "setpoints": {"02:00": 22}}
+    unlimited = study_of(tmp_path, tcl=[rooms], feeder=behind(100))
+    holding_kw = uncontrolled(unlimited)["feeder/limit_loading_percent"][0, 0]
+    study = study_of(
+        tmp_path,
+        tcl=[rooms],
+        feeder=behind(float(holding_kw) + 2),
+        dispatch={"pattern": pattern},
+        time={"duration_min": 180},
+    )
+    ours, alone = harms(study)
+    assert adds_nothing(ours, alone) and ours["loading"][:120].max() <= 1
+    warmer_c = (alone["rooms"][120] - ours["rooms"][120]).mean() / 1000
+    assert warmer_c == pytest.approx(2 * 2 * 3 / 8 / 6, rel=0.15)
 
 
 @pytest.mark.parametrize("seed", [9, 16])
