@@ -1,7 +1,7 @@
 """The figures of docs/fit.md.
 
-python -m benchmarks.fit known [--seeds N]     rooms whose parameters are known
-python -m benchmarks.fit measured FOLDER       the public records that the page names
+python -m benchmarks.fit known [--seeds N] [--days N] [--room NAME]     rooms whose parameters are known
+python -m benchmarks.fit measured FOLDER                                the public records that the page names
 """
 
 import argparse
@@ -26,10 +26,10 @@ ROOMS = {
 }
 
 
-def known(folder: Path, seeds: int) -> None:
+def known(folder: Path, seeds: int, days: int, rooms: dict) -> None:
     print("| room | rounded to | told | worst R, C and others | all within 5 % | within the margin |")
     started_s = time.process_time()
-    for name, room in ROOMS.items():
+    for name, room in rooms.items():
         truth = {R: 4, C: room.get("c", 5)}
         if "mass" in room:
             truth |= dict(
@@ -40,7 +40,7 @@ def known(folder: Path, seeds: int) -> None:
         for resolution_c in (0.1, 0.5):
             errors, inside = [], []
             for seed in range(100, 100 + seeds):  # the method was developed on lower ones
-                record = measured(simulate(seed, **room), seed, resolution_c=resolution_c)
+                record = measured(simulate(seed, days, **room), seed, resolution_c=resolution_c)
                 found = cosim.fit(saved(folder, record), cop=3).rooms[0]
                 found = found["two_mass"] if "mass" in room else found
                 if found and found[R] and found[C]:
@@ -52,7 +52,7 @@ def known(folder: Path, seeds: int) -> None:
             close = sum(max(one.values()) <= 0.05 for one in errors)
             cells = [", ".join(worst), str(close), f"{sum(inside)} of {len(inside)}"]
             print(f"| {name} | {resolution_c} C | {len(errors)} | {' | '.join(cells)} |", flush=True)
-    print(f"{(time.process_time() - started_s) / (2 * seeds * len(ROOMS)):.2f} s of CPU a record")
+    print(f"{(time.process_time() - started_s) / (2 * seeds * len(rooms)):.2f} s of CPU a record")
 
 
 def twin_house(data: Path) -> pd.DataFrame:
@@ -79,10 +79,12 @@ def main() -> None:
     parser.add_argument("what", choices=["known", "measured"])
     parser.add_argument("data", nargs="?", type=Path, default=Path())
     parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--days", type=int, default=14)
+    parser.add_argument("--room", choices=ROOMS, action="append")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         if options.what == "known":
-            known(Path(name), options.seeds)
+            known(Path(name), options.seeds, options.days, {key: ROOMS[key] for key in options.room or ROOMS})
             return
         demo = options.data / "darkgreybox_demo_data.csv"
         for how in ({"whole_path": True, "hold_out": 0.152}, {"whole_path": True}, {}):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from cosim.plugins.controllers import Controller, PluggedAggregator, PluggedOperator
-from cosim.scoring.harm import NoShadow, Shadow
+from cosim.scoring.harm import NoShadow, PlantShadow, Shadow
 from cosim.scoring.ledger import Ledger
 from scenarios.study import Study
 from simulators.aggregation.agenda import Period
@@ -88,7 +88,7 @@ class Participants:
             self.plugged.append(plugged)
         self.downlink = Channel(study, "down", seed)
         self.devices = Devices(study, seed, self.end_min, plant.controlled if plant else None)
-        shadow = NoShadow if plant and plant.shadow is None else Shadow
+        shadow = Shadow if plant is None else PlantShadow if plant.shadow else NoShadow
         # Another operator does not follow the signal, so none of its commands counts as a clipped signal.
         judged = study if operator is None else replace(study, signal=None)
         self.ledger = Ledger(

@@ -54,6 +54,7 @@ class Devices:
         record = {
             "power_kw": response.power_kw,
             "asked_kw": response.asked_kw,
+            "uncontrolled_kw": limits.uncontrolled_kw,
             "held_min": self._inbox.held_min,
             "overridden": physics.overridden(response, now, self._inbox.held_kw),
             "present": now.present,

@@ -47,6 +47,8 @@ class SmallPlant(mosaik_api_v3.Simulator):
         for name, device in self.devices.items():
             (setpoint_kw,) = inputs[name]["setpoint_kw"].values()
             own_kw = {"tcl": 4, "battery": 0, "ev": 6 * (device["level"] < 13 - 1e-9)}[device["kind"]]
+            if self.fault == "idles":
+                own_kw = 0
             power_kw = own_kw if setpoint_kw is None else own_kw + self.obeys * (setpoint_kw - own_kw)
             if device["kind"] == "tcl":
                 power_kw = min(power_kw, self.most_kw)

@@ -116,6 +116,16 @@ def test_only_the_plants_own_shadow_excuses_harm(scenario, tmp_path):
     assert "plant SmallPlant" in page
 
 
+@pytest.mark.parametrize(
+    ("more", "words"), [("", "room .* by minute 27"), (CAR.replace("01:00", "00:10"), "car")]
+)
+def test_a_shadow_that_takes_no_setpoint_for_no_power_is_refused(scenario, more, words):
+    """Unheated, the room passes 19 C after 240 ln(20 / 19) = 12.3 min, and is then given 15."""
+    scenario.write_text(SCENARIO + more)
+    with pytest.raises(cosim.InputError, match=f"shadow run, the device {words}"):
+        cosim.run(scenario, plant=plant(fault="idles", faulty="shadow"))
+
+
 def test_without_a_shadow_no_overload_is_excused(tmp_path):
     path = tmp_path / "feeder.toml"
     limit = '[feeder]\nnetwork = "case33bw"\nv_min_pu = 0.95\n'
