@@ -27,11 +27,6 @@ class Noise:
     def __init__(self, study: Study) -> None:
         self._study, self._physics, timing = study, Physics.of_forecast(study), Timing(study)
         self._loss = setpoint_loss(study)[self._physics.layout.link]
-        # While bursts hit both of a device's links, nobody can tell that it is cut off.
-        dark = [
-            one.down.loss * one.up.loss * bool(one.down.burst_min and one.up.burst_min) for one in study.links
-        ]
-        self._dark = np.array(dark)[self._physics.layout.link]
         # From an owner's act until the setpoints that make up for it have landed.
         self._unanswered_min = 1 + np.maximum(timing.report_age_min, 0) + timing.down_s / 60
         open_loop = study.scenario.dispatch.aggregator == "open-loop"
@@ -52,7 +47,7 @@ class Noise:
         )
         duty = baseline_kw / np.maximum(full_kw, 1e-9)
         switches = physics.relay * on * 2 * duty * (1 - duty) / physics.cycle_min
-        variance = switches * (np.minimum(self._loss, 0.5) + self._dark * physics.cycle_min) * full_kw**2
+        variance = switches * np.minimum(self._loss, 0.5) * full_kw**2
         if not self._picks_units:  # each unit then cycles by itself, at best independently of the others
             variance += physics.relay * on * duty * (1 - duty) * full_kw**2
         toggles = np.abs(np.diff(active, axis=0)).sum(axis=0) / len(active) * bool(error.switch_min)
