@@ -110,9 +110,12 @@ class _Side:
                 schedule = self._solve()
             if not (self._correct(schedule) or any(conceded)):
                 break
+        else:
+            schedule = self._solve()  # for the limits that the last round found
         return schedule
 
     def duties(self, schedule: Schedule) -> Duties:
+        """What the window must keep to, so that the schedule stays open."""
         window = slice(self._window_min)
         end_range = np.array([schedule.end_floor, np.full(len(self.columns), np.inf)])
         power_kw, eased = schedule.power_kw[window], None

@@ -155,6 +155,12 @@ def test_rooms_are_heated_ahead_only_as_far_as_the_feeder_has_room(tmp_path, pat
     assert warmer_c == pytest.approx(2 * 2 * 3 / 8 / 6, rel=0.15)
 
 
+def test_limits_that_the_last_round_finds_are_scheduled(tmp_path, monkeypatch):
+    monkeypatch.setattr("evaluator.tuning.LOOK_AHEAD_ROUNDS", 1)
+    study = load_study(write_scenario(tmp_path, 21), {"dispatch.positions": [0], "time.duration_min": 60})
+    assert adds_nothing(*harms(study))
+
+
 @pytest.mark.parametrize("seed", [9, 16])
 def test_drawn_scenarios_of_the_campaign(tmp_path, seed):
     found = examine(tmp_path, seed)
