@@ -19,7 +19,8 @@ from scenarios.errors import InputError
 from scenarios.readers.weather import IRRADIANCE_NAMES, celsius, w_per_m2
 from scenarios.schema.run import SeriesTable
 from scenarios.schema.values import POSITIVE, Choice, Text
-from scenarios.tabular.series import TIME_NAMES, Series, time_columns
+from scenarios.tabular.columns import TIME_NAMES, time_columns
+from scenarios.tabular.series import Series
 from scenarios.tabular.tables import Table, is_missing, read_table
 
 KEY = "record"  # what messages put before the name of an option

@@ -14,8 +14,8 @@ from scenarios.errors import InputError
 from scenarios.readers.pings import LOST, is_ping_log, read_pings
 from scenarios.schema.communication import LinkTable
 from scenarios.schema.values import shown
+from scenarios.tabular.columns import TIME_NAMES, holds_numbers
 from scenarios.tabular.files import read_bytes
-from scenarios.tabular.series import TIME_NAMES, holds_numbers
 from scenarios.tabular.tables import Table, is_missing, is_workbook, read_table, read_text
 
 _STEMS = ("latency", "delay", "rtt", "round trip", "round trip time", "ping", "response time")

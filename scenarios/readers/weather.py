@@ -17,7 +17,8 @@ from scenarios.errors import InputError
 from scenarios.readers.typical_years import TMY3_DATE, TypicalYear, as_tmy3, read_epw
 from scenarios.schema.run import TimeTable, WeatherTable
 from scenarios.tabular.cells import each_table
-from scenarios.tabular.series import TIME_NAMES, Series
+from scenarios.tabular.columns import TIME_NAMES
+from scenarios.tabular.series import Series
 from scenarios.tabular.tables import Table, on_lines, read_table
 
 _NAMES = (

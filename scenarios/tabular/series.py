@@ -17,23 +17,19 @@ from scenarios.errors import InputError
 from scenarios.notation import stamps
 from scenarios.notation.numerals import any_number
 from scenarios.schema.run import SeriesTable
-from scenarios.tabular.cells import plain_name, stem
+from scenarios.tabular.columns import (
+    ELAPSED_S,
+    HOURS,
+    TIME_NAMES,
+    elapsed_unit,
+    holds_numbers,
+    is_number,
+    time_columns,
+    time_kind,
+)
 from scenarios.tabular.tables import UNIT_NAMES, Table, is_missing, read_table
 from scenarios.tabular.times import FileClock, names_an_end, notes_say_end, zone_columns
 
-TIME_NAMES = ("time", "timestamp", "datetime", "date", "start", "datum", "zeit", "uhrzeit", "时间", "日期")
-
-_ELAPSED_S = {
-    "s": 1, "sec": 1, "second": 1, "ms": 0.001, "min": 60, "minute": 60, "h": 3600, "hour": 3600, "hr": 3600,
-    "he": 3600, "stunde": 3600,
-}  # fmt: skip
-_ELAPSED = re.compile(
-    rf"(?:t|time|elapsed|elapsedtime|zeit|opr|delivery)?({'|'.join(_ELAPSED_S)})s?"
-    "(?:end|ending|beginning|starting|von|bis)?"
-)
-_HOURS = ("hour", "hr", "he", "stunde")
-_FIELDS = (("year", "yr", "jahr"), ("month", "mo", "monat"), ("day", "dy", "tag"), _HOURS)
-_TIMELY = re.compile(r"day|tag|(?:period|interval)?end(?:ing)?")
 _OUTLIER_RATIO = 50  # to all other rows; real signals and loads stay far below, and codes such as -9999 above
 _LONGEST_BRIDGE_MIN = 6 * 60
 
@@ -99,7 +95,7 @@ class Series:
         """The error for no column of numbers. It quotes a cell that was perhaps meant as one."""
         table, text = self.table, "there is no column of numbers beside the time"
         for place in reversed(self._other_columns()):
-            if rows := [row for row, cell in enumerate(table.cells(place)) if cell and not _is_number(cell)]:
+            if rows := [row for row, cell in enumerate(table.cells(place)) if cell and not is_number(cell)]:
                 return table.error(rows, f"is not a number, and {text}; correct it, or add one", place)
         return InputError(f"{table.path}: {text}; add one")
 
@@ -120,7 +116,7 @@ class Series:
     def warn_unused(self, column: int, *others: int | None) -> None:
         """For a column that the reader chose: name those beside it that tell neither time nor unit."""
         table = self.table
-        times = [place for place in range(len(table.header)) if _kind(table, place)]
+        times = [place for place in range(len(table.header)) if time_kind(table, place)]
         used = [column, *others, *self.time_columns, *times, *zone_columns(table), table.find(*UNIT_NAMES)]
         table.warn_unused(used, f"name {table.listed([column])} in {table.setting('column')} to say so")
 
@@ -170,7 +166,7 @@ class Series:
         known = np.abs(values) < 1e12
         cells = table.cells(place)
         lacking = sorted(self.order[needed & ~known])
-        wrong = [r for r in lacking if not interpolate or not (is_missing(cells[r]) or _is_number(cells[r]))]
+        wrong = [r for r in lacking if not interpolate or not (is_missing(cells[r]) or is_number(cells[r]))]
         if wrong or not known.any():
             raise table.error(wrong or lacking or [0], "is not a usable number; correct it", place)
         at_min, values, rows = self.at_min[known], values[known], self.order[known]
@@ -238,9 +234,9 @@ class Series:
 
     def _row_minutes(self, form: SeriesTable) -> Floats:
         table, first = self.table, self.time_columns[0]
-        elapsed = _elapsed(table.header[first])
+        elapsed = elapsed_unit(table.header[first])
         number = any_number(table.cells(first)[0]) if len(self.time_columns) == 1 else math.nan
-        if elapsed and elapsed[1] in _HOURS and names_an_end(table.header[first]):
+        if elapsed and elapsed[1] in HOURS and names_an_end(table.header[first]):
             if 0 <= number <= 24:  # markets number the hours of the day
                 return self._clock_minutes(form, 3600 * table.complete_numbers(first))
         elif elapsed and 0 <= number < 1e8:
@@ -250,8 +246,8 @@ class Series:
                 self.table.warn(
                     f'"{table.header[first]}" is counted from the run\'s start, not from midnight'
                 )
-            return table.complete_numbers(first) * _ELAPSED_S[elapsed[1]] / 60
-        if len(self.time_columns) == 1 and _kind(table, first) == "time":
+            return table.complete_numbers(first) * ELAPSED_S[elapsed[1]] / 60
+        if len(self.time_columns) == 1 and time_kind(table, first) == "time":
             parts = table.stamp_parts(self.time_columns, spans=True)
             seconds = [math.nan if part is None or part.time_s is None else part.time_s for part in parts]
             return self._clock_minutes(form, np.array(seconds))
@@ -307,84 +303,12 @@ class Series:
             raise self.table.error(rows, self.table.year_fault(rows[0], column) or text, column)
 
 
-def _elapsed(name: str) -> re.Match[str] | None:
-    return _ELAPSED.fullmatch(plain_name(name)) or _ELAPSED.fullmatch(stem(name))
-
-
 def _outliers(values: Floats) -> Flags:
     """The few values that dwarf all others."""
     sizes = np.sort(np.abs(values[values != 0]))
     top = sizes[-max(len(sizes) // 10, 1) - 1 :]
     jumps = np.flatnonzero((top[1:] > _OUTLIER_RATIO * top[:-1]) & (len(sizes) > 3))
     return np.abs(values) > (top[jumps[-1]] if len(jumps) else np.inf)
-
-
-def _is_number(cell: str) -> bool:
-    return not math.isnan(any_number(cell))
-
-
-def _sample(table: Table, column: int) -> list[str]:
-    rows = table.grid.rows[:5] + table.grid.rows[5 :: max(1, len(table) // 25)]
-    return [cells[column] for _, cells in rows if column < len(cells) and not is_missing(cells[column])]
-
-
-def holds_numbers(table: Table, column: int) -> bool:
-    cells = _sample(table, column)
-    return 2 * sum(map(_is_number, cells)) > len(cells)
-
-
-def _kind(table: Table, column: int) -> str | None:
-    """Whether most of a column is a "stamp", a "date" or a "time"."""
-    name = table.header[column].casefold()
-    timely = any(word in name for word in (*TIME_NAMES, "epoch", "unix")) or _TIMELY.fullmatch(stem(name))
-    if holds_numbers(table, column) and not timely:
-        return None
-    parts = [stamps.split_span(cell) for cell in _sample(table, column)]
-    read = [part for part in parts if part]
-    if 2 * len(read) <= len(parts):
-        return None
-    if not any(part.dated for part in read):
-        return "time"
-    return "stamp" if any(part.time_s for part in read) else "date"
-
-
-def time_columns(table: Table, form: SeriesTable) -> list[int]:
-    """The column of stamps, those of the date and the time, or those of year, month, day and hour."""
-    setting = table.setting("time_column")
-    if form.time_column is not None:
-        if len(form.time_column) > 2:
-            raise InputError(f"{table.path}: {setting}: give one name, or those of the date and the time")
-        return [table.column(name, "time_column") for name in form.time_column]
-    fields = [table.find_stem(*names) for names in _FIELDS]
-    if None not in fields and not any(_kind(table, place) == "stamp" for place in range(len(table.header))):
-        return [place for place in (*fields, table.find("minute", "min")) if place is not None]
-    zones = zone_columns(table)
-    kinds = {place: _kind(table, place) for place in range(len(table.header)) if place not in zones}
-
-    def only(kind: str) -> list[int]:
-        places = [place for place in kinds if kinds[place] == kind]
-        places = [place for place in places if not names_an_end(table.header[place])] or places
-        places = [place for place in places if stem(table.header[place]) in TIME_NAMES] or places
-        if any(table.cells(place) != table.cells(places[0]) for place in places[1:]):
-            raise InputError(f"{table.path}: {table.listed(places)} all hold times; name one in {setting}")
-        return places[:1]
-
-    units = {place: unit[1] for place in kinds if (unit := _elapsed(table.header[place]))}
-    elapsed = list(units)
-    found = only("stamp") or only("date") + only("time") or elapsed
-    hours = [place for place in elapsed if units[place] in _HOURS]
-    if len(found) == 1 and kinds[found[0]] == "date":
-        found += hours[:1]
-    if not found or (found is elapsed and len(elapsed) > 1):
-        if (named := table.find_stem(*TIME_NAMES)) is not None and not found:
-            text = f"is no date or time; write it like 2024-01-15 07:30, or name another column in {setting}"
-            unread = [row for row, cell in enumerate(table.cells(named)) if not stamps.split_span(cell)]
-            raise table.error(unread or [0], text, named)
-        raise InputError(
-            f"{table.path}: no column of times was found among {table.listed()}; name it in {setting}. "
-            'It holds stamps, clock times, or elapsed time under a name such as "minute" or "time_s"'
-        )
-    return found
 
 
 def read_series(
