@@ -5,15 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from scenarios.arrays import Flags, Floats
-from scenarios.errors import InputError
 from scenarios.study import Study
 from simulators.devices import Devices
 from simulators.devices.metered import Instance
 from simulators.state import Arrays
 
 TOLERANCE = 0.001  # C or kWh
-_RUNNING_KW = 0.02  # above what a unit draws on stand-by
-_PATIENCE_MIN = 15  # longer than a compressor's usual lock-out
+_RUNNING_SHARE = 0.1  # of the power that our model would draw: above stand-by, and below any part load
 COUNTS = (
     "comfort_violations",
     "comfort_unavoidable",
@@ -82,26 +80,15 @@ class Shadow:
 
 
 class PlantShadow(Shadow):
-    """A plant's second instance. One whose devices do nothing without a setpoint would excuse any harm."""
+    """A plant's second instance. A device of it that rests while it lacks energy excuses nothing.
 
-    def __init__(self, study: Study, seed: int, end_min: int, plant: Instance | None = None) -> None:
-        super().__init__(study, seed, end_min, plant)
-        self._ids = [name for kind in study.devices.values() for name in kind.id]
-        self._has_run = np.zeros((2, self.devices.layout.size), bool)  # with control, and without
-        self._neglected_min = np.zeros(self.devices.layout.size)
+    Or else a plant that takes "no setpoint" for 0 kW would have any harm excused.
+    """
 
     def counts(self, record: Arrays, shadow: Arrays) -> Floats:
-        self._has_run |= np.array([record["power_kw"], shadow["power_kw"]]) > _RUNNING_KW
-        idle = ~self._has_run[1] & (shadow["uncontrolled_kw"] > _RUNNING_KW)
-        self._neglected_min += idle & (np.abs(shadow["excess"]) > TOLERANCE)
-        harmed = (self._neglected_min >= _PATIENCE_MIN) | (shadow["shortfall_kwh"] > TOLERANCE)
-        if (neglected := idle & harmed & self._has_run[0]).any():
-            raise InputError(
-                f"plant: in the shadow run, the device {self._ids[neglected.argmax()]} has drawn no power by "
-                f"minute {self.devices.minute} and suffers for it, although it runs under control. Leave a "
-                "device whose setpoint is None to its own thermostat or charger, or pass shadow=False."
-            )
-        return super().counts(record, shadow)
+        tries = shadow["power_kw"] >= _RUNNING_SHARE * shadow["uncontrolled_kw"]
+        tries |= shadow["uncontrolled_kw"] <= 0
+        return super().counts(record, {name: tries * shadow[name] for name in ("excess", "shortfall_kwh")})
 
 
 class NoShadow(Shadow):

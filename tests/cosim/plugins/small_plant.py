@@ -19,10 +19,19 @@ class SmallPlant(mosaik_api_v3.Simulator):
         self.devices = {}
 
     def init(
-        self, sid, time_resolution, obeys=1, draught_kw=0, leaves=1e9, fault="", faulty="plant", most_kw=1e9
+        self,
+        sid,
+        time_resolution,
+        obeys=1,
+        draught_kw=0,
+        leaves=1e9,
+        fault="",
+        faulty="plant",
+        most_kw=1e9,
+        standby_kw=0,
     ):
         self.obeys, self.draught_kw, self.leaves = obeys, draught_kw, leaves
-        self.most_kw = most_kw
+        self.most_kw, self.standby_kw = most_kw, standby_kw
         self.fault, self.time = fault if sid == faulty else "", -1
         if self.fault == "no level":
             self.meta["models"]["Device"]["attrs"].remove("level")
@@ -47,8 +56,7 @@ class SmallPlant(mosaik_api_v3.Simulator):
         for name, device in self.devices.items():
             (setpoint_kw,) = inputs[name]["setpoint_kw"].values()
             own_kw = {"tcl": 4, "battery": 0, "ev": 6 * (device["level"] < 13 - 1e-9)}[device["kind"]]
-            if self.fault == "idles":
-                own_kw = 0
+            own_kw = self.standby_kw or own_kw
             power_kw = own_kw if setpoint_kw is None else own_kw + self.obeys * (setpoint_kw - own_kw)
             if device["kind"] == "tcl":
                 power_kw = min(power_kw, self.most_kw)

@@ -116,14 +116,13 @@ def test_only_the_plants_own_shadow_excuses_harm(scenario, tmp_path):
     assert "plant SmallPlant" in page
 
 
-@pytest.mark.parametrize(
-    ("more", "words"), [("", "room .* by minute 27"), (CAR.replace("01:00", "00:10"), "car")]
-)
-def test_a_shadow_that_takes_no_setpoint_for_no_power_is_refused(scenario, more, words):
-    """Unheated, the room passes 19 C after 240 ln(20 / 19) = 12.3 min, and is then given 15."""
-    scenario.write_text(SCENARIO + more)
-    with pytest.raises(cosim.InputError, match=f"shadow run, the device {words}"):
-        cosim.run(scenario, plant=plant(fault="idles", faulty="shadow"))
+def test_a_shadow_that_takes_no_setpoint_for_no_power_excuses_nothing(scenario):
+    """Both instances only draw 25 W on stand-by, so the room falls toward 0.125 C."""
+    scenario.write_text(SCENARIO + CAR)
+    verdict = cosim.run(scenario, plant=plant(obeys=0, standby_kw=0.025))
+    minutes = 60 - math.floor(240 * math.log(19.875 / (18.999 - 0.125)))
+    assert (verdict.comfort_violations, verdict.comfort_unavoidable) == (minutes, 0)
+    assert (verdict.ev_shortfall_kwh, verdict.ev_unreachable_kwh) == (pytest.approx(3 - 0.025), 0)
 
 
 def test_without_a_shadow_no_overload_is_excused(tmp_path):
