@@ -105,8 +105,10 @@ class _Side:
                 survey.concede(one.column, self._overloaded_min(schedule, row))
                 for row, one in enumerate(self._watched)
             ]
-            if self._adds(schedule) and not self._eased:
+            if self._adds(schedule).any() and not self._eased:
                 self._eased, self._scheduler = True, None
+                schedule = self._solve()
+            if self._adds(schedule)[: self._window_min].any() and self._split_window():
                 schedule = self._solve()
             if not (self._correct(schedule) or any(conceded)):
                 break
@@ -137,9 +139,17 @@ class _Side:
     def _overloaded_min(self, schedule: Schedule, row: int) -> Ints:
         return np.flatnonzero(schedule.overload_kw[:, row] > self._noise_kw(self._watched[row]))
 
-    def _adds(self, schedule: Schedule) -> bool:
-        """Whether some minute is worse than uncontrolled."""
-        return bool(([self._noise_kw(one) for one in self._watched] < schedule.added_kw.T).any())
+    def _adds(self, schedule: Schedule) -> Flags:
+        """The minutes that are worse than uncontrolled."""
+        return np.asarray(([self._noise_kw(one) for one in self._watched] < schedule.added_kw.T).any(axis=0))
+
+    def _split_window(self) -> bool:
+        """Make each minute a slot, as in the plan of an earlier window. Return whether that is new."""
+        edges = np.union1d(np.arange(self._window_min), self._edges)
+        fits = self._window_min * len(self.columns) <= tuning.SCHEDULE_HELPER_CELLS
+        if split := self._by_minute and fits and len(edges) > len(self._edges):
+            self._edges, self._scheduler = edges, None
+        return split
 
     def _noise_kw(self, one: _Watched) -> Floats:
         """The overload of a schedule that is none on the feeder."""
@@ -185,7 +195,9 @@ class _Side:
         excess_kw = self._sign * self._survey.uncontrolled_kw[:end] @ weights.T - bound_kw
         margin_kw = np.array([self._margin_kw(one) for one in self._watched]).T
         room_kw = bound_kw - self._fixed_kw @ weights.T
-        excess_kw = np.maximum(excess_kw - margin_kw, 0)
+        # In the window, a margin from the uncontrolled power would only put off energy to a later overload.
+        excess_kw[self._window_min :] -= margin_kw[self._window_min :]
+        excess_kw = np.maximum(excess_kw, 0)
         if self._scheduler is None:
             nobody, overload_kw = np.zeros((end, 0)), np.maximum(-room_kw, 0)
             return Schedule(nobody, np.zeros(0), overload_kw, np.maximum(overload_kw - excess_kw, 0), nobody)

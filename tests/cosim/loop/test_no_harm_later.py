@@ -10,7 +10,7 @@ from evaluator.interface.errors import NoBand
 from evaluator.methods.evaluation import one_thread
 from scenarios.loading import load_study
 from simulators.study_feeder import make_feeder
-from tests.small import BATTERY, CAR, ROOM, study_of
+from tests.small import BATTERY, CAR, ROOM, TANK, study_of
 
 SLOW_ROOM = {**ROOM, "rated_kw": 1.5, "resistance_c_per_kw": 5, "capacitance_kwh_per_c": 8, "cop": 3}
 
@@ -153,6 +153,28 @@ def test_rooms_are_heated_ahead_only_as_far_as_the_feeder_has_room(tmp_path, pat
     assert adds_nothing(ours, alone) and ours["loading"][:120].max() <= 1
     warmer_c = (alone["rooms"][120] - ours["rooms"][120]).mean() / 1000
     assert warmer_c == pytest.approx(2 * 2 * 3 / 8 / 6, rel=0.15)
+
+
+CROWDED = {
+    "a-plan-that-is-finer-than-the-next-windows-slots": {
+        "water_heater": [{**TANK, "bus": 1, "count": 3, "draws": {"01:30": 150}}],
+        "ev": [cars(1, "00:00", "02:10", 12)],
+        "feeder": behind(8),
+        "time": {"duration_min": 150, "update_min": 30},
+    },
+    "no-room-for-a-margin": {
+        "tcl": [{**SLOW_ROOM, "count": 2, "bus": 1, "rated_kw": 6, "setpoints": {"01:11": 21.5}}],
+        "ev": [cars(1, "00:00", "01:22", 11.3), cars(1, "00:00", "01:48", 19.3, 7)],
+        "feeder": behind(9.6),
+        "time": {"duration_min": 120},
+    },
+}
+
+
+@pytest.mark.parametrize("name", CROWDED)
+def test_a_car_is_not_left_to_charge_on_top_of_an_overload(tmp_path, name):
+    ours, alone = harms(study_of(tmp_path, dispatch={"pattern": "lower"}, **CROWDED[name]))
+    assert alone["loading"].max() > 1 and adds_nothing(ours, alone)
 
 
 def test_limits_that_the_last_round_finds_are_scheduled(tmp_path, monkeypatch):
