@@ -36,17 +36,21 @@ class LookAhead:
 def look_ahead(feeder: FeederView, inputs: Inputs, window: Window, settings: Settings) -> LookAhead:
     """Raise NoBand if a schedule is needed and the solver fails."""
     survey, minutes = Survey(feeder, inputs, window, settings), window.window_min
-    duties: list[Duties] = []
-    overloaded: set[int] = set()
-    for demand in survey.demands if settings.network and len(feeder.ratings) else ():
-        side = _Side(survey, inputs, demand, minutes, settings.load_step_min == 1)
-        if schedule := side.schedule():
-            duties.append(side.duties(schedule))
-            overloaded |= side.overloaded(schedule)
+
+    def scheduled(modest: bool) -> list[tuple[_Side, Schedule]]:
+        demands = survey.demands if settings.network and len(feeder.ratings) else ()
+        sides = [_Side(survey, inputs, one, minutes, settings.load_step_min == 1, modest) for one in demands]
+        return [(side, schedule) for side in sides if (schedule := side.schedule())]
+
+    found = scheduled(modest=False)
+    # What one side does for a device's limits may be just what the other has had to give up.
+    if len(found) > 1 and any(side.eased for side, _ in found):
+        found = scheduled(modest=True)
+    overloaded = {column for side, schedule in found for column in side.overloaded(schedule)}
     return LookAhead(
         survey.uncontrolled_kw[:minutes],
         survey.conceded(np.arange(minutes)),
-        tuple(duties),
+        tuple(side.duties(schedule) for side, schedule in found),
         tuple(sorted({column % len(feeder.grid.names) for column in overloaded})),
     )
 
@@ -65,19 +69,20 @@ class _Watched:
 class _Side:
     """The limits that more consumption breaks, or for the sign -1 those that more feed-in breaks.
 
-    Powers here carry that sign, so that both sides are one problem.
+    Powers here carry that sign, so that both sides are one problem. Where the devices' limits would add to an
+    overload they are `eased`. The schedule still comes as near to them as it can, unless it is `modest`.
     """
 
     def __init__(
-        self, survey: Survey, inputs: Inputs, demand: Demand, window_min: int, by_minute: bool
+        self, survey: Survey, inputs: Inputs, demand: Demand, window_min: int, by_minute: bool, modest: bool
     ) -> None:
-        self._by_minute = by_minute
+        self._by_minute, self._modest = by_minute, modest
         self._survey, self._inputs, self._demand, self._window_min = survey, inputs, demand, window_min
         self._feeder, self._sign = survey.feeder, demand.sign
         self._watched: list[_Watched] = []
         self._scheduler: Scheduler | None = None
         self._fixed_kw = demand.latest_kw  # of the devices that are not scheduled, at each bus
-        self._everyone = self._eased = False
+        self._everyone, self.eased = False, modest
         self.columns: Ints = np.zeros(0, np.int64)
 
     def schedule(self) -> Schedule | None:
@@ -105,8 +110,8 @@ class _Side:
                 survey.concede(one.column, self._overloaded_min(schedule, row))
                 for row, one in enumerate(self._watched)
             ]
-            if self._adds(schedule).any() and not self._eased:
-                self._eased, self._scheduler = True, None
+            if self._adds(schedule).any() and not self.eased:
+                self.eased, self._scheduler = True, None
                 schedule = self._solve()
             if self._adds(schedule)[: self._window_min].any() and self._split_window():
                 schedule = self._solve()
@@ -121,10 +126,12 @@ class _Side:
         window = slice(self._window_min)
         end_range = np.array([schedule.end_floor, np.full(len(self.columns), np.inf)])
         power_kw, eased = schedule.power_kw[window], None
-        if self._scheduler and self._scheduler.wanted is not None:
+        if self._scheduler and self.eased:
             eased = joined([self._scheduler.devices], self._window_min)
-            reached = np.minimum(self._scheduler.wanted, schedule.states)[window]
-            eased = self._signed(replace(eased, floor=np.clip(reached, eased.floor, eased.ceiling)))
+            if self._scheduler.wanted is not None:
+                reached = np.minimum(self._scheduler.wanted, schedule.states)[window]
+                eased = replace(eased, floor=np.clip(reached, eased.floor, eased.ceiling))
+            eased = self._signed(eased)
         changes = np.abs(np.diff(power_kw, axis=0, prepend=power_kw[:1])) > tuning.FIRM_KW
         return Duties(self.columns, (self._sign * end_range)[:: self._sign], changes, eased)
 
@@ -187,9 +194,12 @@ class _Side:
                 devices, wanted = self._devices(chosen), None
                 latest_kw = sum_by(devices.latest_kw(self._window_min), devices.bus, self._feeder.grid.buses)
                 self._fixed_kw = self._fixed_kw - latest_kw
-                if self._eased:
+                if self.eased:
                     devices.give_way()
-                    devices, wanted = self._devices(chosen, eased=True), devices.floor
+                    devices, wanted = (
+                        self._devices(chosen, eased=True),
+                        None if self._modest else devices.floor,
+                    )
                 self._scheduler = Scheduler(devices, self._edges, self._window_min, self._by_minute, wanted)
         bound_kw = np.array([self._bound_kw(one) - self._margin_kw(one) for one in self._watched]).T
         excess_kw = self._sign * self._survey.uncontrolled_kw[:end] @ weights.T - bound_kw

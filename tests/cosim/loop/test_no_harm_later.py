@@ -177,6 +177,24 @@ def test_a_car_is_not_left_to_charge_on_top_of_an_overload(tmp_path, name):
     assert alone["loading"].max() > 1 and adds_nothing(ours, alone)
 
 
+def test_rooms_are_not_cooled_ahead_when_their_load_is_needed_against_an_overvoltage(tmp_path):
+    """The voltage is too low before the sun comes, and too high after it."""
+    room = {**SLOW_ROOM, "mode": "cooling", "setpoint_c": 24, "rated_kw": 4, "capacitance_kwh_per_c": 3}
+    output = {"00:00": 0.1, "01:00": 0.3, "02:00": 1, "03:00": 0.2, "04:00": 0}
+    limits = {"v_min_pu": 0.9948, "v_max_pu": 1.0066}
+    study = study_of(
+        tmp_path,
+        tcl=[{**room, "count": 2, "bus": 17, "setpoints": {"00:49": 21, "09:00": 24}}],
+        water_heater=[{**TANK, "count": 2, "bus": 17, "draws": {"00:39": 170}}],
+        pv=[{"rated_kw": 33, "curtailable": 0, "bus": 16, "daily_output": output}],
+        weather={"ambient_c": 34},
+        feeder={"network": "create_cigre_network_lv", "load_scale": 0, **limits},
+        time={"duration_min": 180},
+    )
+    ours, alone = harms(study)
+    assert alone["voltage"].max() > 1 and adds_nothing(ours, alone)
+
+
 def test_limits_that_the_last_round_finds_are_scheduled(tmp_path, monkeypatch):
     monkeypatch.setattr("evaluator.tuning.LOOK_AHEAD_ROUNDS", 1)
     study = load_study(write_scenario(tmp_path, 21), {"dispatch.positions": [0], "time.duration_min": 60})
