@@ -210,6 +210,7 @@ class Linearisation:
         if not (bound_kw < highest_kw).any():
             return None
         excess_kw = np.fmax(self.uncontrolled[minutes, column] - self.limits[minutes, column], 0) / scale
+        excess_kw += margin_kw * (excess_kw > 0)  # the fleet may have no way to draw less than uncontrolled
         if np.isnan(self.uncontrolled[minutes, column]).any():
             excess_kw = np.maximum(self._uncontrolled_kw[minutes] @ weights - bound_kw, 0)
         tolerance_kw = margin_kw.max() + tolerance / scale

@@ -162,6 +162,13 @@ CROWDED = {
         "feeder": behind(8),
         "time": {"duration_min": 150, "update_min": 30},
     },
+    "a-car-that-needs-every-minute": {
+        "water_heater": [{**TANK, "bus": 1, "count": 2, "draws": {"01:41": 186.8}}],
+        "ev": [cars(1, "00:35", "02:46", 15.3, 7)],
+        "feeder": behind(7.6),
+        "evaluation": {"shape": "battery"},
+        "time": {"duration_min": 120},
+    },
     "no-room-for-a-margin": {
         "tcl": [{**SLOW_ROOM, "count": 2, "bus": 1, "rated_kw": 6, "setpoints": {"01:11": 21.5}}],
         "ev": [cars(1, "00:00", "01:22", 11.3), cars(1, "00:00", "01:48", 19.3, 7)],
@@ -184,7 +191,10 @@ def test_rooms_are_not_cooled_ahead_when_their_load_is_needed_against_an_overvol
     limits = {"v_min_pu": 0.9948, "v_max_pu": 1.0066}
     study = study_of(
         tmp_path,
-        tcl=[{**room, "count": 2, "bus": 17, "setpoints": {"00:49": 21, "09:00": 24}}],
+        tcl=[
+            {**room, "count": 2, "bus": 17, "setpoints": {**changes, "09:00": 24}}
+            for changes in ({"00:49": 21, "02:49": 26}, {"00:28": 27, "02:46": 26})
+        ],
         water_heater=[{**TANK, "count": 2, "bus": 17, "draws": {"00:39": 170}}],
         pv=[{"rated_kw": 33, "curtailable": 0, "bus": 16, "daily_output": output}],
         weather={"ambient_c": 34},
