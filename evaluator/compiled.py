@@ -58,10 +58,15 @@ def _kept(function: Function, compiled: Any) -> Function:
     return cast(Function, compiled)
 
 
-def inlined(function: Function) -> Function:
+def helper(function: Function, inline: bool = False) -> Function:
     """For a kernel's helper, which Python never calls. It must neither make nor return an array."""
-    options = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+    options = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "forceinline": inline}
     return cast(Function, numba.njit(**options)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A `helper` for an inner loop."""
+    return helper(function, inline=True)
 
 
 @cache

@@ -52,8 +52,11 @@ BARRIER_RANGE_EXPONENT = 0.7
 # them faster than they improve. Where it has done so sooner, those at the larger gaps are tried too. See the
 # gaps in "speed", and test_the_bound_outlasts_multipliers_that_rounding_spoils.
 MULTIPLIERS_AT_GAPS = (5e-5, 5e-4, 5e-3)
+# The relative duality gap of a solve that only shows where stores should discharge, and from which the later
+# solves start. On `paper-fleet` the two take 16 iterations at this value, and 28 if each goes all the way.
+WAYPOINT_GAP = 0.01
 # Devices in one matrix product of the dense system: more make fewer calls of BLAS, on larger arrays.
-BATCH = 16
+BATCH = 32
 # A part of the fleet, which one thread takes, has at least this many steps: about 4 ms for each pass, against
 # 0.1 ms to hand it over. More parts than the most would each cost another dense matrix.
 STEPS_IN_A_PART, MOST_PARTS = 15_000, 16

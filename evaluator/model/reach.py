@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from evaluator.compiled import inlined, kernel
-from evaluator.interface.window import Floats
+from evaluator.compiled import in_place, inlined, kernel
+from evaluator.interface.window import Floats, Ints
 
 # A device with less room than this has no choice; fixing its power keeps the solvers' problems well posed.
 _FORCED_KW = 1e-5
@@ -41,13 +41,13 @@ def give_way(
         for n in range(size):
             free_low = keep[k, n] * low[n] + drift[k, n]
             free_high = keep[k, n] * high[n] + drift[k, n]
-            least = max(min_kw[k, n], power_for(floor[k, n] - free_high, gain[n], drain[n]))
-            most = min(max_kw[k, n], power_for(ceiling[k, n] - free_low, gain[n], drain[n]))
+            least = max(min_kw[k, n], _power_for(floor[k, n] - free_high, gain[n], drain[n]))
+            most = min(max_kw[k, n], _power_for(ceiling[k, n] - free_low, gain[n], drain[n]))
             if most - least < _FORCED_KW:
                 forced = max_kw[k, n] if most == max_kw[k, n] else min(least, max_kw[k, n])
                 min_kw[k, n] = max_kw[k, n] = 0.0 if abs(forced) < 1e-9 else forced
-            lowest = free_low + change_of(min_kw[k, n], gain[n], drain[n])
-            highest = free_high + change_of(max_kw[k, n], gain[n], drain[n])
+            lowest = free_low + _change_of(min_kw[k, n], gain[n], drain[n])
+            highest = free_high + _change_of(max_kw[k, n], gain[n], drain[n])
             # Rounding must not leave a forced device just short of a limit.
             floor[k, n], ceiling[k, n] = min(floor[k, n], highest), max(ceiling[k, n], lowest)
             low[n], high[n] = max(lowest, floor[k, n]), min(highest, ceiling[k, n])
@@ -67,19 +67,19 @@ def _carry_back(
 ) -> None:
     for k in range(len(keep) - 1, 0, -1):
         for n in range(keep.shape[1]):
-            low = (floor[k, n] - drift[k, n] - change_of(max_kw[k, n], gain[n], drain[n])) / keep[k, n]
-            high = (ceiling[k, n] - drift[k, n] - change_of(min_kw[k, n], gain[n], drain[n])) / keep[k, n]
+            low = (floor[k, n] - drift[k, n] - _change_of(max_kw[k, n], gain[n], drain[n])) / keep[k, n]
+            high = (ceiling[k, n] - drift[k, n] - _change_of(min_kw[k, n], gain[n], drain[n])) / keep[k, n]
             floor[k - 1, n] = max(floor[k - 1, n], min(low, ceiling[k - 1, n]))
             ceiling[k - 1, n] = min(ceiling[k - 1, n], max(high, floor[k - 1, n]))
 
 
-@kernel
-def change_of(power_kw: float, gain: float, drain: float) -> float:
+@inlined
+def _change_of(power_kw: float, gain: float, drain: float) -> float:
     return power_kw * (gain if power_kw > 0 else drain)
 
 
-@kernel
-def power_for(change: float, gain: float, drain: float) -> float:
+@inlined
+def _power_for(change: float, gain: float, drain: float) -> float:
     return change / (gain if change > 0 else drain)
 
 
@@ -107,10 +107,10 @@ def make_viable(
     for k in range(minutes):
         for n in range(size):
             free = keep[k, n] * state[n] + drift[k, n]
-            resting = free + change_of(min(baseline_kw[k, n], 0.0), gain[n], drain[n])
+            resting = free + _change_of(min(baseline_kw[k, n], 0.0), gain[n], drain[n])
             aim = min(max(goal[k, n], resting, floor[k, n]), ceiling[k, n])
-            power_kw[k, n] = min(max(power_for(aim - free, gain[n], drain[n]), min_kw[k, n]), max_kw[k, n])
-            goal[k, n] = state[n] = free + change_of(power_kw[k, n], gain[n], drain[n])
+            power_kw[k, n] = min(max(_power_for(aim - free, gain[n], drain[n]), min_kw[k, n]), max_kw[k, n])
+            goal[k, n] = state[n] = free + _change_of(power_kw[k, n], gain[n], drain[n])
 
     # Two ranges go back in time: the states that do no worse than uncontrolled, and the best of those.
     ranges = np.empty((size, 4))
@@ -127,8 +127,8 @@ def make_viable(
             best_high = min(max(min(max(wanted_high, least), most), low), high)
             if min_kw[k, n] < max_kw[k, n]:  # or else the last minute with a choice has settled it
                 floor[k, n], ceiling[k, n] = min(max(best_low, least), most), min(max(best_high, least), most)
-            rise = drift[k, n] + change_of(max_kw[k, n], gain[n], drain[n])
-            fall = drift[k, n] + change_of(min_kw[k, n], gain[n], drain[n])
+            rise = drift[k, n] + _change_of(max_kw[k, n], gain[n], drain[n])
+            fall = drift[k, n] + _change_of(min_kw[k, n], gain[n], drain[n])
             # Beyond one of its limits a device protects itself, so it has no choice of power there.
             ranges[n, 0] = (low - (fall if low > most + _ROUNDING else rise)) / keep[k, n]
             ranges[n, 1] = (high - (rise if high < least - _ROUNDING else fall)) / keep[k, n]
@@ -141,12 +141,17 @@ def states_after(
     power_kw: Floats, initial: Floats, keep: Floats, drift: Floats, gain: Floats, drain: Floats
 ) -> Floats:
     """The state at each minute's end, never charging and discharging at once."""
-    states = np.where(power_kw > 0, gain, drain) * power_kw + drift
-    previous = initial
-    for minute in range(len(keep)):
-        states[minute] += keep[minute] * previous
-        previous = states[minute]
+    states = np.multiply(np.where(power_kw > 0, gain, drain), power_kw, order="C") + drift
+    states[0] += keep[0] * initial
+    _carry_on(states, np.ascontiguousarray(keep))
     return states
+
+
+@in_place
+def _carry_on(states: Floats, keep: Floats) -> None:
+    for k in range(1, len(keep)):
+        for n in range(keep.shape[1]):
+            states[k, n] += keep[k, n] * states[k - 1, n]
 
 
 @kernel
@@ -167,8 +172,34 @@ def nearest_power_kw(
     for k in range(len(keep)):
         for n in range(len(gain)):
             free = keep[k, n] * state[n] + drift[k, n]
-            kept_kw = max(wanted_kw[k, n], power_for(floor[k, n] - free, gain[n], drain[n]))
-            kept_kw = min(kept_kw, power_for(ceiling[k, n] - free, gain[n], drain[n]))
+            kept_kw = max(wanted_kw[k, n], _power_for(floor[k, n] - free, gain[n], drain[n]))
+            kept_kw = min(kept_kw, _power_for(ceiling[k, n] - free, gain[n], drain[n]))
             power_kw[k, n] = min(max(kept_kw, min_kw[k, n]), max_kw[k, n])
-            state[n] = free + change_of(power_kw[k, n], gain[n], drain[n])
+            state[n] = free + _change_of(power_kw[k, n], gain[n], drain[n])
     return power_kw
+
+
+@in_place
+def keep_pace(
+    plan_kw: Floats,
+    due: Floats,
+    minutes_left: Ints,
+    state: Floats,
+    keep: Floats,
+    drift: Floats,
+    gain: Floats,
+    drain: Floats,
+    min_kw: Floats,
+    max_kw: Floats,
+    floor: Floats,
+    ceiling: Floats,
+) -> None:
+    """In place: raise the plan to the pace that reaches the states `due`, and hold it within the limits."""
+    for k in range(len(keep)):
+        for n in range(len(gain)):
+            free = keep[k, n] * state[n] + drift[k, n]
+            wanted_kw = max(plan_kw[k, n], (due[n] - free) / gain[n] / minutes_left[k, n])
+            wanted_kw = max(wanted_kw, _power_for(floor[k, n] - free, gain[n], drain[n]))
+            wanted_kw = min(wanted_kw, _power_for(ceiling[k, n] - free, gain[n], drain[n]))
+            plan_kw[k, n] = min(max(wanted_kw, min_kw[k, n]), max_kw[k, n])
+            state[n] = free + _change_of(plan_kw[k, n], gain[n], drain[n])

@@ -7,29 +7,18 @@ import numpy as np
 from evaluator.interface.window import Floats
 from evaluator.model.inputs import Inputs
 from evaluator.model.problem import StorageModel
+from evaluator.model.reach import keep_pace
 
 
 def safe_plan_kw(fleet: StorageModel) -> Floats:
     """A trajectory within every device's limits: rooms near their baseline, cars charging evenly."""
-    plan = np.zeros_like(fleet.keep)
-    state = fleet.initial
-    usable = fleet.max_kw > 0
+    plan_kw, usable = fleet.baseline_kw.copy(), fleet.max_kw > 0
     minutes_left = np.maximum(np.cumsum(usable[::-1], axis=0)[::-1], 1)
     last = fleet.minutes - 1 - np.argmax(usable[::-1], axis=0)
     due = np.where(fleet.stores_energy, fleet.floor[last, np.arange(fleet.size)], -np.inf)
-
-    def power_for(change: Floats) -> Floats:
-        return change / np.where(change > 0, fleet.gain, fleet.drain)
-
-    for minute in range(fleet.minutes):
-        free = fleet.keep[minute] * state + fleet.drift[minute]
-        wanted = np.maximum(fleet.baseline_kw[minute], (due - free) / fleet.gain / minutes_left[minute])
-        wanted = np.clip(
-            wanted, power_for(fleet.floor[minute] - free), power_for(fleet.ceiling[minute] - free)
-        )
-        plan[minute] = power = np.clip(wanted, fleet.min_kw[minute], fleet.max_kw[minute])
-        state = free + power * np.where(power > 0, fleet.gain, fleet.drain)
-    return plan
+    dynamics = (fleet.initial.copy(), fleet.keep, fleet.drift, fleet.gain, fleet.drain)
+    keep_pace(plan_kw, due, minutes_left, *dynamics, fleet.min_kw, fleet.max_kw, fleet.floor, fleet.ceiling)
+    return plan_kw
 
 
 def uncontrolled_kw(fleet: StorageModel, inputs: Inputs) -> Floats:

@@ -9,13 +9,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from evaluator.compiled import kernel
+from evaluator.compiled import in_place
 from evaluator.interface.window import Floats, Ints
 from evaluator.model.steps import Steps
+from evaluator.solvers.program import HIGH, LOW
 
 
-def best_earnings(steps: Steps, group: Ints, prices: Floats) -> float:
-    """Bound the price-weighted sum of the devices' deviations, over all single trajectories.
+def unordered_earnings(steps: Steps, group: Ints, prices: Floats) -> Floats:
+    """Bound what each device earns with two trajectories in any order. `prices` are `summed_prices`."""
+    return best_earnings(steps, group, prices[..., LOW]) + best_earnings(steps, group, prices[..., HIGH])
+
+
+def best_earnings(steps: Steps, group: Ints, prices: Floats) -> Floats:
+    """Bound each device's price-weighted deviations, over all its single trajectories.
 
     It is exact, except that a store with losses may charge and discharge in turns within a step.
 
@@ -26,19 +32,21 @@ def best_earnings(steps: Steps, group: Ints, prices: Floats) -> float:
     group : ndarray of int
         Each device's row of `prices`.
     prices : ndarray
-        What a kW earns, as groups x minutes.
+        What a kW earns that is held from the window's start, as groups x minutes' ends from 0 on.
     """
-    summed = np.pad(np.cumsum(prices, axis=1), ((0, 0), (1, 0)))
-    return _best_earnings(steps, group, summed, *np.zeros((2, 2 * prices.shape[1])))
+    earned, (length, worth) = np.zeros(len(group)), np.zeros((2, 2 * prices.shape[1]))
+    _best_earnings(steps, group, np.ascontiguousarray(prices), length, worth, earned)
+    return earned
 
 
-@kernel
-def _best_earnings(steps: Steps, group: Ints, summed: Floats, length: Floats, worth: Floats) -> float:
+@in_place
+def _best_earnings(
+    steps: Steps, group: Ints, summed: Floats, length: Floats, worth: Floats, best: Floats
+) -> None:
     """The pieces from `left` to `right` have falling slopes. `total` holds the value at the lowest state."""
-    total = 0.0
     for n in range(len(steps.waste)):
         left = right = 0
-        lowest = highest = 0.0
+        lowest = highest = total = 0.0
         for t in range(steps.first[n], steps.first[n + 1]):
             decay, span, least, most = steps.decay[t], steps.span[t], steps.least[t], steps.most[t]
             for piece in range(left, right):
@@ -74,4 +82,4 @@ def _best_earnings(steps: Steps, group: Ints, summed: Floats, length: Floats, wo
                 right = last
         for piece in range(left, right):
             total += max(worth[piece], 0.0)
-    return total
+        best[n] = total

@@ -3,7 +3,8 @@
 Once the coupling rows and the state limits are priced, every step can be maximised alone and in closed form.
 By weak duality the sum is a bound at any multipliers of the right sign. It is taken on the exact model, with
 minute steps and no charging and discharging at once. So it does not rest on the solver having converged, on
-move blocking, or on the guess of where each store discharges.
+move blocking, or on the guess of where each store discharges. Where that bound leaves a gap, each device's
+best response with no order between its trajectories, which needs no prices of its limits, may be lower.
 
 References
 ----------
@@ -12,61 +13,76 @@ References
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from evaluator.compiled import in_place
 from evaluator.interface.window import Floats, Ints
 from evaluator.model.steps import Steps
+from evaluator.solvers.best_response import unordered_earnings
 from evaluator.solvers.interior import Prices
-from evaluator.solvers.program import Rows
-from evaluator.solvers.riccati import slot_prices
+from evaluator.solvers.program import HIGH, LOW, Rows, summed_prices
 
 
-def earnings_bound(
-    exact: Steps, solved: Steps, rows: Rows, row_prices: Floats, prices: Prices, wasteful: bool = True
-) -> float:
-    """Bound the price-weighted sum of the devices' terms in the coupling rows, over all feasible plans.
+class Earnings:
+    """Bounds the price-weighted sum of the devices' terms in the coupling rows, over all feasible plans.
 
     Parameters
     ----------
-    exact : Steps
-        The steps of the exact model.
+    steps : Steps
+        The steps of the model to bound.
     solved : Steps
-        The steps that were solved, which may be longer. Each ends where one of `exact` does.
+        The steps that were solved, which may be longer. Each ends where one of `steps` does.
     rows : Rows
         The coupling rows.
-    row_prices : ndarray
-        Their multipliers, in the objective's units for each kW.
-    prices : Prices
-        Gives the multipliers of the state limits of `solved`.
-    wasteful : bool
-        Whether the losses of discharging make room under a store's ceiling, as they truly do.
-
-    Returns
-    -------
-    float
-        The bound, in the objective's units.
     """
-    stride = rows.minutes + 1
-    place = np.searchsorted(exact.device * stride + exact.stop, solved.device * stride + solved.stop)
-    floor, ceiling = np.zeros((2, len(exact.stop)))
-    floor[place], ceiling[place] = prices.floor, prices.ceiling
-    return _earnings(exact, rows.group, slot_prices(rows, row_prices), floor, ceiling, wasteful)
+
+    def __init__(self, steps: Steps, solved: Steps, rows: Rows) -> None:
+        self._steps, self._rows, stride = steps, rows, rows.minutes + 1
+        self._place = np.searchsorted(
+            steps.device * stride + steps.stop, solved.device * stride + solved.stop
+        )
+
+    def __call__(self, row_prices: Floats, prices: Prices, wasteful: bool) -> Iterator[float]:
+        """A quick bound and then a tighter one, in the objective's units.
+
+        Parameters
+        ----------
+        row_prices : ndarray
+            The rows' multipliers, in the objective's units for each kW.
+        prices : Prices
+            Gives the multipliers of the state limits of the steps that were solved.
+        wasteful : bool
+            Whether the losses of discharging make room under a store's ceiling, as they truly do.
+        """
+        floor, ceiling = np.zeros((2, len(self._steps.stop)))
+        floor[self._place], ceiling[self._place] = prices.floor, prices.ceiling
+        summed, group = summed_prices(self._rows, row_prices), self._rows.group
+        earned = np.zeros(len(group))
+        _earnings(self._steps, group, summed, floor, ceiling, wasteful, earned)
+        yield earned.sum()
+        yield np.minimum(earned, unordered_earnings(self._steps, group, summed)).sum()
 
 
 @in_place
 def _earnings(
-    steps: Steps, group: Ints, prices: Floats, floor: Floats, ceiling: Floats, wasteful: bool
-) -> float:
+    steps: Steps,
+    group: Ints,
+    prices: Floats,
+    floor: Floats,
+    ceiling: Floats,
+    wasteful: bool,
+    least_earned: Floats,
+) -> None:
     """With the state limits priced, each step is on its own, and its best choice is at a breakpoint.
 
     Prices that were found with no losses on the upper trajectory fit a wasteful store badly. So two more sets
     are tried for it. A store that is short of power wastes as the chord says, which lowers its ceiling's
     price. One that is short of energy wastes only while its lower trajectory does, which raises its floor's.
     """
-    total = 0.0
     for n in range(len(steps.waste)):
-        waste, least_earned = steps.waste[n], np.inf
+        waste, price, least_earned[n] = steps.waste[n], prices[group[n]], np.inf
         for trial in range(3 if wasteful and waste else 1):
             on_x = on_y = earned = 0.0
             for t in range(steps.first[n + 1] - 1, steps.first[n] - 1, -1):
@@ -77,10 +93,8 @@ def _earnings(
                     at_floor += waste / (1 + waste) * at_ceiling
                 on_x += at_floor
                 on_y -= at_ceiling
-                on_low = on_high = 0.0
-                for k in range(steps.start[t], steps.stop[t]):
-                    on_low += prices[group[n], 2 * k]
-                    on_high += prices[group[n], 2 * k + 1]
+                start, stop = steps.start[t], steps.stop[t]
+                on_low, on_high = price[stop, LOW] - price[start, LOW], price[stop, HIGH] - price[start, HIGH]
                 best_low = best = -np.inf
                 for power in (least, min(max(0.0, least), most), most):
                     stored = steps.span[t] * (power + waste * min(power, 0.0))
@@ -90,6 +104,4 @@ def _earnings(
                 earned += best - at_floor * steps.floor[t] + at_ceiling * steps.ceiling[t]
                 on_x *= steps.decay[t]
                 on_y *= steps.decay[t]
-            least_earned = min(least_earned, earned)
-        total += least_earned
-    return total
+            least_earned[n] = min(least_earned[n], earned)

@@ -15,8 +15,12 @@ References
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +30,7 @@ from evaluator.interface.errors import NoBand
 from evaluator.interface.window import Floats
 from evaluator.model.proof import precision_kw
 from evaluator.model.steps import GainLine, Steps
-from evaluator.solvers import riccati
+from evaluator.solvers import coupling, riccati
 from evaluator.solvers.parts import Parts
 from evaluator.solvers.program import Program, Solution
 from evaluator.solvers.smoothing import Smoothing
@@ -43,6 +47,15 @@ class Prices:
     earlier: Prices | None = None  # those of an earlier iterate, in case rounding has spoilt these
 
 
+class Waypoint(NamedTuple):
+    """An iterate well inside the limits, from which a solve with another gain line can set out."""
+
+    control: Floats
+    slack: Floats
+    dual: Floats
+    coupled: coupling.Coupling
+
+
 def solve(
     steps: Steps,
     line: GainLine,
@@ -52,6 +65,7 @@ def solve(
     size: float,
     tolerance: float,
     deadline: float,
+    start: Waypoint | None = None,
 ) -> tuple[Solution, Prices]:
     """Solve a program over the devices' steps.
 
@@ -71,6 +85,8 @@ def solve(
         The duality gap at which to stop, in the objective's units.
     deadline : float
         In seconds on `compiled.clock_s`. A feasible iterate is then returned as incomplete.
+    start : Waypoint, optional
+        From `solve_roughly`, for the same steps and program. If the method breaks down, it starts afresh.
 
     Returns
     -------
@@ -82,19 +98,38 @@ def solve(
     NoBand
         If the program is infeasible, the method breaks down, or no iterate is feasible by the deadline.
     """
-    for damping in tuning.REGULARISATION_FACTORS:
+    return _first_to_end(partial(_Search, steps, line, program, smoothing, size), tolerance, deadline, start)[
+        1
+    ]
+
+
+def solve_roughly(
+    steps: Steps, line: GainLine, program: Program, smoothing: Smoothing, *, size: float, deadline: float
+) -> tuple[Solution, Prices, Waypoint]:
+    """As `solve`, but only far enough to show the solution's shape."""
+    searches = partial(_Search, steps, line, program, smoothing, size)
+    search, result = _first_to_end(searches, tuning.WAYPOINT_GAP * size, deadline, None)
+    return *result, Waypoint(*search.devices[:3], search.coupled)
+
+
+def _first_to_end(
+    searches: Callable[[float, Waypoint | None], _Search],
+    tolerance: float,
+    deadline: float,
+    start: Waypoint | None,
+) -> tuple[_Search, tuple[Solution, Prices]]:
+    tries = [(1.0, start)] if start else []
+    for damping, waypoint in (*tries, *((factor, None) for factor in tuning.REGULARISATION_FACTORS)):
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            if result := _Search(steps, line, program, smoothing, size, damping).run(tolerance, deadline):
-                return result
+            search = searches(damping, waypoint)
+            if result := search.run(tolerance, deadline):
+                return search, result
+            del search  # two at once would double the memory
     raise NoBand("the interior-point method did not converge")
 
 
 class _Search:
-    """One run of the method. The devices' variables are in `devices`, and the program's own in `z`.
-
-    A name that ends in `_move` is a Newton direction. `freedom` is the inverse Hessian of z, `pull` the
-    negative gradient of the Lagrangian in z, and `missing` the residual of the coupling rows.
-    """
+    """One run of the method. The devices' variables are in `devices`, and the program's own in `coupled`."""
 
     def __init__(
         self,
@@ -104,6 +139,7 @@ class _Search:
         smoothing: Smoothing,
         size: float,
         damping: float,
+        start: Waypoint | None,
     ) -> None:
         self.steps, self.line, self.program = steps, line, program
         width, length = np.maximum(steps.most - steps.least, 0.1), steps.stop - steps.start
@@ -117,16 +153,16 @@ class _Search:
         self.devices = riccati.new_iterate(len(steps.waste), *smoothing, inertia, mass)
         self.parts = Parts(steps, program.rows, self.devices)
         self.system = cheaper_system(self.parts, program)
-        self.column = np.repeat(np.arange(len(program.cost)), np.diff(program.columns.first))
-        # A logarithm in the objective is its own barrier: z * dual tends to its weight, not to zero.
-        self.plain = program.log_weight == 0
         mu = 2 * size / (5 * len(width) + len(program.cost))
-        self.mass = riccati.start(steps, line, self.devices, mu) + int(self.plain.sum())
-        self.z = np.minimum(program.size, mu / np.maximum(program.cost, 1e-300))
-        self.dual = (mu + program.log_weight) / self.z
-        self.prices = np.zeros(len(program.rhs))
-        self.z_move = self.dual_move = np.zeros(len(self.z))
+        self.mass = riccati.start(steps, line, self.devices, mu) + int((program.log_weight == 0).sum())
+        self.coupled = coupling.new_coupling(program, mu)
         self.dual_error = 1.0  # the dual residual, as a share of the first one
+        if start:
+            for own, given in zip(
+                (*self.devices[:3], *self.coupled), (*start[:3], *start.coupled), strict=True
+            ):
+                own[:] = given
+            self.dual_error = tuning.WAYPOINT_GAP
         self.may_repair = True
         # The multipliers at these gaps are kept for the dual bound.
         self.keep_at = [share * size for share in tuning.MULTIPLIERS_AT_GAPS]
@@ -135,11 +171,10 @@ class _Search:
 
     def run(self, tolerance: float, deadline: float) -> tuple[Solution, Prices] | None:
         """None if the search breaks down."""
-        elastic = self.program.elastic
         stalled = 0
         nearly: list[tuple[Solution, Prices]] = []
         for _ in range(tuning.MAX_ITERATIONS):
-            stretch = self.z[elastic].max(initial=0)
+            stretch = self.stretch
             error, priced = max(self.error, stretch), self.dual_error <= tuning.DUAL_FEASIBLE_SHARE
             if priced and self.keep_at and self.gap <= max(self.keep_at):
                 self.kept, self.keep_at = self._prices(), [gap for gap in self.keep_at if gap < self.gap]
@@ -152,11 +187,11 @@ class _Search:
             if (
                 len(nearly) > tuning.STALL_ITERATIONS
                 or stalled > 5 * tuning.STALL_ITERATIONS
-                or not np.isfinite(self.gap)
+                or not math.isfinite(self.gap)
             ):
                 break
             # An elastic variable shrinks with the gap, unless the program is infeasible without it.
-            needed = self.z[elastic] @ self.program.cost[elastic] > 10 * self.gap
+            needed = self.stretch_cost > 10 * self.gap
             if priced and needed and stretch > max(tuning.FEASIBLE_KW, 10 * self.error):
                 raise NoBand("no plan holds a constant power within every limit")
             if clock_s() > deadline:
@@ -169,24 +204,22 @@ class _Search:
         return nearly[-1] if nearly else None
 
     def _prices(self) -> Prices:
-        dual = self.devices.dual
-        return Prices(self.prices, dual[:, riccati.FLOOR].copy(), dual[:, riccati.CEILING].copy(), self.kept)
+        floor, ceiling = self.devices.dual[:, riccati.FLOOR : riccati.CEILING + 1].T.copy()
+        return Prices(self.coupled.prices.copy(), floor, ceiling, self.kept)
 
     def _result(self, complete: bool) -> tuple[Solution, Prices]:
-        control = self.devices.control
+        control, z = self.devices.control, self.coupled.own[coupling.Z]
         prices = self._prices() if self.keep_at or self.kept is None else self.kept
-        return Solution(control[:, 0].copy(), control[:, 1].copy(), self.z, complete), prices
+        return Solution(control[:, 0].copy(), control[:, 1].copy(), z.copy(), complete), prices
 
     def _iterate(self, tolerance: float, optimal: bool) -> None:
         """One predictor-corrector step; or, once only feasibility is missing, a step toward that alone."""
-        program = self.program
-        self.devices.give[:] = self.give / max(self.typical_price, np.abs(self.prices).max())
+        np.divide(self.give, max(self.typical_price, self.largest_price), out=self.devices.give)
         self.parts.each(lambda part: riccati.factorise(part.steps, self.line, part.it))
-        self.freedom = 1 / (program.quadratic + self.dual / self.z)
+        freedom = self.coupled.own[coupling.FREEDOM]
         # As little is added to the diagonal as rounding demands; refinement makes up for it.
-        if not any(self.system.factorise(self.freedom, shift) for shift in tuning.DIAGONAL_SHIFTS):
+        if not any(self.system.factorise(freedom, shift) for shift in tuning.DIAGONAL_SHIFTS):
             raise np.linalg.LinAlgError("singular")
-        self.pull = self._transposed(self.prices) - program.cost - program.quadratic * self.z
 
         repair, error = optimal and self.may_repair, self.error
         if repair:
@@ -198,22 +231,23 @@ class _Search:
             # After a short predictor step its second-order term is more noise than help.
             primal, dual, _ = self._direction(goal / self.mass, min(1.0, 2 * min(primal, dual) ** 0.5))
 
-        self.z = self.z + primal * self.z_move
-        self.dual = self.dual + dual * self.dual_move
-        self.prices = self.prices + dual * self.price_move
         self.dual_error *= 1 - dual
         self._advance(primal, dual)
         self.may_repair = not repair or self.error < 0.2 * error
 
     def _advance(self, primal: float, dual: float) -> None:
-        program = self.program
         found = self.parts.each(
-            lambda part: riccati.advance(part.steps, self.line, part.rows, part.it, primal, dual)
+            lambda part: riccati.advance(
+                part.steps, self.line, part.rows, part.it, part.scratch, primal, dual
+            )
         )
-        sums, violations, products = zip(*found, strict=True)
-        self.missing = program.rhs - sum(sums) - self._times(self.z)
-        self.gap = sum(products) + float(self.z[self.plain] @ self.dual[self.plain])
-        self.error = max(*violations, float(np.abs(self.missing).max()))
+        self.coupled.missing[:] = self.program.rhs
+        self.parts.subtract_sums(self.coupled.missing)
+        *own, self.stretch, self.stretch_cost, self.largest_price = coupling.advance(
+            self.program.columns, self.coupled, primal, dual
+        )
+        violations, products = zip(*found, own, strict=True)
+        self.gap, self.error = sum(products), max(violations)
 
     def _direction(
         self, target: float = 0.0, correction: float = 0.0, keep: float = 0.0
@@ -222,43 +256,27 @@ class _Search:
 
         Return its primal and dual lengths, and the gap that they lead to.
         """
-        final = bool(target or keep)
+        final, columns, coupled = bool(target or keep), self.program.columns, self.coupled
         self.parts.each(lambda part: riccati.aim(part.steps, part.it, target, correction, keep))
-        second_order = correction * self.plain * self.z_move * self.dual_move
-        push = ((1 - keep) * self.program.log_weight + target - second_order) / self.z + keep * self.dual
-        self.z_move = self.freedom * (self.pull + push)
-        self.price_move = np.zeros(len(self.prices))
-        missing = self.missing - self._times(self.z_move)
-        missing -= self._respond(self.prices, True)
+        coupling.aim(columns, coupled, target, correction, keep)
+        self._respond(coupled.prices, True)
         # Later rounds are iterative refinement, needed only where the system is badly conditioned.
-        enough = max(0.3 * tuning.FEASIBLE_KW, 1e-3 * np.abs(self.missing).max())
-        for _ in range(tuning.REFINEMENT_ROUNDS if final else 1):
-            change = self.system.solve(missing)
-            z_change = self.freedom * self._transposed(change)
-            self.price_move += change
-            self.z_move += z_change
-            missing -= self._respond(change, False) + self._times(z_change)
-            if np.abs(missing).max() <= enough:
+        enough = max(0.3 * tuning.FEASIBLE_KW, 1e-3 * np.abs(coupled.left).max()) if final else np.inf
+        for _ in range(tuning.REFINEMENT_ROUNDS):
+            change = self.system.solve(coupled.left)
+            self._respond(change, False)
+            if coupling.respond(columns, coupled, change) <= enough:
                 break
-        self.dual_move = push - self.dual - self.dual / self.z * self.z_move
 
-        found = np.array(self.parts.each(lambda part: riccati.complete(part.steps, part.it)))
-        (primal, dual), (by_primal, by_dual, by_both) = found[:, :2].max(axis=0), found[:, 2:].sum(axis=0)
+        found = self.parts.each(lambda part: riccati.complete(part.steps, part.it))
+        primals, duals, by_primal, by_dual, by_both = zip(*found, coupling.complete(coupled.own), strict=True)
         reach = tuning.FRACTION_TO_BOUNDARY if final else 1.0
-        primal = reach / max(reach, primal, (-self.z_move / self.z).max())
-        dual = reach / max(reach, dual, (-self.dual_move / self.dual).max())
-        own = (self.z + primal * self.z_move) * (self.dual + dual * self.dual_move) - self.z * self.dual
-        change = primal * by_primal + dual * by_dual + primal * dual * by_both + own[self.plain].sum()
-        return primal, dual, self.gap + change
+        primal, dual = reach / max(reach, *primals), reach / max(reach, *duals)
+        gap = self.gap + primal * sum(by_primal) + dual * sum(by_dual) + primal * dual * sum(by_both)
+        return primal, dual, gap
 
-    def _respond(self, prices: Floats, barrier: bool) -> Floats:
-        sums = self.parts.each(lambda part: riccati.respond(part.steps, part.rows, part.it, prices, barrier))
-        return sum(sums[1:], sums[0])
-
-    def _times(self, z: Floats) -> Floats:
-        columns = self.program.columns
-        return np.asarray(np.bincount(columns.row, columns.value * z[self.column], len(self.prices)), float)
-
-    def _transposed(self, prices: Floats) -> Floats:
-        columns = self.program.columns
-        return np.asarray(np.bincount(self.column, columns.value * prices[columns.row], len(self.z)), float)
+    def _respond(self, prices: Floats, barrier: bool) -> None:
+        self.parts.each(
+            lambda part: riccati.respond(part.steps, part.rows, part.it, part.scratch, prices, barrier)
+        )
+        self.parts.subtract_sums(self.coupled.left)

@@ -176,6 +176,12 @@ class Builder:
         )
 
 
+def summed_prices(rows: Rows, row_prices: Floats) -> Floats:
+    """The price of a kW that is held from the window's start, as groups x minutes' ends x trajectories."""
+    by_slot = sum_by(rows.weights * row_prices, rows.slot + 2, 2 * rows.minutes + 2)
+    return by_slot.reshape(len(by_slot), -1, 2).cumsum(axis=1)
+
+
 def sum_by(power_kw: Floats, group: Ints, groups: int) -> Floats:
     """Sum minutes x devices into minutes x groups."""
     index = np.arange(len(power_kw))[:, None] * groups + group

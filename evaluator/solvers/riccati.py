@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluator.compiled import in_place, inlined
+from evaluator.compiled import helper, in_place, inlined
 from evaluator.interface.window import Floats, Ints
 from evaluator.model.steps import GainLine, Steps
 from evaluator.solvers.program import Rows
@@ -65,6 +65,48 @@ def new_iterate(devices: int, stiffness: Floats, centre: Floats, inertia: Floats
         mass=mass,
         shear=np.zeros(devices),
     )
+
+
+class Scratch(NamedTuple):
+    """What one thread's passes write. A slot is a minute of one trajectory, as in `Rows`."""
+
+    prices: Floats  # groups x slots, summed over the minutes before
+    power: Floats  # groups x slots, as the change from the minute before
+    kept: Floats  # from a device's backward pass, for its forward pass
+    sums: Floats  # of each row
+
+
+def new_scratch(rows: Rows) -> Scratch:
+    prices, power = np.zeros((2, len(rows.weights), 2 * rows.minutes + 2))
+    return Scratch(prices, power, np.zeros((rows.minutes, 5)), np.zeros(len(rows.slot)))
+
+
+@inlined
+def _add_power(power: Floats, steps: Steps, t: int, low: float, high: float) -> None:
+    start, stop = np.uint64(2 * steps.start[t]), np.uint64(2 * steps.stop[t])
+    power[start] += low
+    power[start + np.uint64(1)] += high
+    power[stop] -= low
+    power[stop + np.uint64(1)] -= high
+
+
+@helper
+def _sum_rows(weights: Floats, slot: Ints, power: Floats, sums: Floats) -> None:
+    """Move `power` into the rows' sums, and clear it."""
+    for row in range(len(sums)):
+        sums[row] = 0.0
+    for group in range(len(weights)):
+        _accumulate(power[group])
+        for row in range(len(sums)):
+            sums[row] += weights[group, row] * power[group, slot[row]]
+        for k in range(power.shape[1]):
+            power[group, k] = 0.0
+
+
+@inlined
+def _accumulate(by_slot: Floats) -> None:
+    for k in range(len(by_slot) - 2):
+        by_slot[k + 2] += by_slot[k]
 
 
 @inlined
@@ -110,25 +152,17 @@ def _residuals(
     return x, y
 
 
-def advance(
-    steps: Steps, line: GainLine, rows: Rows, it: Iterate, primal: float, dual: float
-) -> tuple[Floats, float, float]:
-    """Move by these step lengths. Return the rows' sums, the worst violation and the complementarity."""
-    power = np.zeros((len(rows.weights), rows.minutes, 2))
-    violation, product = _advance(steps, line, rows.group, it, primal, dual, power)
-    return _row_sums(rows, power), violation, product
-
-
 @in_place
-def _advance(
-    steps: Steps, line: GainLine, group: Ints, it: Iterate, primal: float, dual: float, power: Floats
+def advance(
+    steps: Steps, line: GainLine, rows: Rows, it: Iterate, scratch: Scratch, primal: float, dual: float
 ) -> tuple[float, float]:
-    violation = product = 0.0
+    """Move by these step lengths, and sum the rows. Return the worst violation and the complementarity."""
+    in_power = in_state = product = 0.0
     for n in range(len(steps.waste)):
         x = y = 0.0
-        sums = power[group[n]]
+        power = scratch.power[rows.group[n]]
         used = 7 if steps.waste[n] > 0 else 5
-        for t in range(steps.first[n], steps.first[n + 1]):
+        for t in range(np.uint64(steps.first[n]), np.uint64(steps.first[n + 1])):
             it.control[t, 0] += primal * it.move[t, 0]
             it.control[t, 1] += primal * (it.move[t, 1] + it.shear[n] * it.move[t, 0])
             it.control[t, 2] += primal * it.move[t, 2]
@@ -138,13 +172,16 @@ def _advance(
                 product += it.slack[t, j] * it.dual[t, j]
             x, y = _residuals(steps, line, it, n, t, x, y)
             for j in range(used):
-                # A power that is off in every minute adds up in the state.
-                adding_up = 1.0 if j in (FLOOR, CEILING) else 0.2 * len(sums)
-                violation = max(violation, -adding_up * (it.residual[t, j] + it.slack[t, j]))
-            for k in range(np.uint64(steps.start[t]), np.uint64(steps.stop[t])):
-                sums[k, 0] += it.control[t, 0]
-                sums[k, 1] += it.control[t, 1]
-    return violation, product
+                beyond = -it.residual[t, j] - it.slack[t, j]
+                if beyond > 0:
+                    if j == FLOOR or j == CEILING:  # noqa: SIM109  (numba takes longer over `in`)
+                        in_state = max(in_state, beyond)
+                    else:
+                        in_power = max(in_power, beyond)
+            _add_power(power, steps, t, it.control[t, 0], it.control[t, 1])
+    _sum_rows(rows.weights, rows.slot, scratch.power, scratch.sums)
+    # A power that is off in every minute adds up in the state.
+    return max(in_state, 0.2 * rows.minutes * in_power), product
 
 
 @in_place
@@ -201,34 +238,33 @@ def factorise(steps: Steps, line: GainLine, it: Iterate) -> None:
             decay2 = steps.decay[t] ** 2
 
 
-def respond(steps: Steps, rows: Rows, it: Iterate, row_prices: Floats, barrier: bool) -> Floats:
-    """Solve the devices' Newton systems at these prices, and return the change of the rows' sums.
+@in_place
+def respond(
+    steps: Steps, rows: Rows, it: Iterate, scratch: Scratch, row_prices: Floats, barrier: bool
+) -> None:
+    """Solve the devices' Newton systems at these prices, and sum the rows' changes.
 
     With `barrier`, `dual_move` holds each inequality's pull (see `aim`), and `move` starts afresh.
     Without, only the prices act, and the answer is added to `move`.
     """
-    prices = slot_prices(rows, row_prices).reshape(len(rows.weights), -1, 2)
-    power = np.zeros(prices.shape)
-    _respond(steps, rows.group, it, prices, barrier, power, np.empty((rows.minutes, 5)))
-    return _row_sums(rows, power)
-
-
-@in_place
-def _respond(
-    steps: Steps, group: Ints, it: Iterate, prices: Floats, barrier: bool, power: Floats, kept: Floats
-) -> None:
+    kept = scratch.kept
+    for group in range(len(rows.weights)):
+        price = scratch.prices[group]
+        for k in range(len(price)):
+            price[k] = 0.0
+        for row in range(len(rows.slot)):
+            price[rows.slot[row] + 2] += rows.weights[group, row] * row_prices[row]
+        _accumulate(price)
     for n in range(len(steps.waste)):
         first, last = steps.first[n], steps.first[n + 1]
-        price, sums = prices[group[n]], power[group[n]]
+        price, power = scratch.prices[rows.group[n]], scratch.power[rows.group[n]]
         mx = my = 0.0
         shear = it.shear[n]
         for t in range(last - 1, first - 1, -1):
             f = it.factors[t]
-            on_low = on_high = on_discharge = 0.0
-            for k in range(np.uint64(steps.start[t]), np.uint64(steps.stop[t])):
-                on_low += price[k, 0]
-                on_high += price[k, 1]
-            on_low += shear * on_high
+            start, stop, on_discharge = 2 * steps.start[t], 2 * steps.stop[t], 0.0
+            on_high = price[stop + 1] - price[start + 1]
+            on_low = price[stop] - price[start] + shear * on_high
             if barrier:
                 pull = it.dual_move[t]
                 on_discharge = pull[5] + pull[6]
@@ -271,9 +307,8 @@ def _respond(
                 move[2] += discharge
                 move[3] += x
                 move[4] += y
-            for k in range(np.uint64(steps.start[t]), np.uint64(steps.stop[t])):
-                sums[k, 0] += low
-                sums[k, 1] += high + shear * low
+            _add_power(power, steps, t, low, high + shear * low)
+    _sum_rows(rows.weights, rows.slot, scratch.power, scratch.sums)
 
 
 @in_place
@@ -318,22 +353,3 @@ def complete(steps: Steps, it: Iterate) -> tuple[float, float, float, float, flo
                 by_dual += s * dy
                 by_both += ds * dy
     return primal, dual, by_primal, by_dual, by_both
-
-
-def slot_prices(rows: Rows, row_prices: Floats) -> Floats:
-    """The price of a kW for each group of devices, in each slot (a minute of one trajectory)."""
-    prices = np.zeros((len(rows.weights), 2 * rows.minutes))
-    _add_prices(rows.weights, rows.slot, row_prices, prices)
-    return prices
-
-
-@in_place
-def _add_prices(weights: Floats, slot: Ints, row_prices: Floats, prices: Floats) -> None:
-    for group in range(len(weights)):
-        for row in range(len(slot)):
-            prices[group, slot[row]] += weights[group, row] * row_prices[row]
-
-
-def _row_sums(rows: Rows, power: Floats) -> Floats:
-    by_row = power.reshape(len(power), -1).take(rows.slot, axis=1)
-    return np.asarray(np.add.reduce(rows.weights * by_row))

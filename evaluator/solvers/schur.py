@@ -197,8 +197,13 @@ def _add_device(steps: Steps, it: Iterate, n: int, batch: Factors, place: int) -
 
 
 @in_place
-def add_columns(columns: Columns, freedom: Floats, offset: Ints, inner: Floats, border: Floats) -> None:
-    """Add the part of z. A row of `inner` begins at the column `offset`, and later rows are in `border`."""
+def add_columns(
+    columns: Columns, freedom: Floats, offset: Ints, inner: Floats, border: Floats, shift: float
+) -> None:
+    """Add the part of z, and then the share `shift` to the diagonal of `inner`.
+
+    A row of `inner` begins at the column `offset`, and later rows are in `border`.
+    """
     for column in range(len(freedom)):
         for i in range(columns.first[column], columns.first[column + 1]):
             for j in range(columns.first[column], columns.first[column + 1]):
@@ -208,6 +213,8 @@ def add_columns(columns: Columns, freedom: Floats, offset: Ints, inner: Floats, 
                     border[row - len(inner), other] += value
                 elif row >= other:
                     inner[row, other - offset[row]] += value
+    for row in range(len(inner)):
+        inner[row, row - offset[row]] = abs(inner[row, row - offset[row]]) * (1 + shift)
 
 
 def sorted_rows(rows: Rows, row_at: Ints) -> Rows:

@@ -50,14 +50,14 @@ class StagedSystem:
     """Its time is linear in the number of periods, and quadratic in the number of devices."""
 
     def __init__(self, parts: Parts, program: Program, stage: Ints) -> None:
-        self._whole, rows = parts.whole, program.rows
+        self._parts, rows = parts, program.rows
         periods = rows.minutes // rows.period_min
         self._row_at: Ints = np.lexsort((rows.slot, rows.weights.any(axis=0), stage))
         self._place = np.argsort(self._row_at)
         self._columns = program.columns._replace(row=self._place[program.columns.row])
         self._first = first = np.searchsorted(stage[self._row_at], np.arange(periods + 1))
         self._offset = np.repeat(first[:-1], np.diff(first))
-        order = rows.order[np.diff(self._whole.steps.first)[rows.order] > 0]
+        order = rows.order[np.diff(self._parts.steps.first)[rows.order] > 0]
         self._rows = sorted_rows(rows, self._row_at)._replace(order=order)
         self._rows.slot[~self._rows.weights.any(axis=0)] = 0
         self._one, count = new_factors(rows, 1), first[-1]
@@ -74,10 +74,8 @@ class StagedSystem:
         """As `DenseSystem.factorise`. The factor takes the place of `within` and `entering`."""
         (within,), (later,), (entering,), transfer, _ = self._fleet
         within[:], self._border[:] = 0.0, 0.0
-        staged_response(self._whole.steps, self._rows, self._whole.it, self._one, self._first, self._fleet)
-        add_columns(self._columns, freedom, self._offset, within, self._border)
-        diagonal = np.arange(len(within)), np.arange(len(within)) - self._offset
-        within[diagonal] = np.abs(within[diagonal]) * (1 + shift)
+        staged_response(self._parts.steps, self._rows, self._parts.it, self._one, self._first, self._fleet)
+        add_columns(self._columns, freedom, self._offset, within, self._border, shift)
 
         explained = np.zeros((later.shape[1],) * 2)  # of the states' covariance, by the periods so far
         for period, (begin, end) in enumerate(pairwise(self._first.tolist())):

@@ -17,16 +17,17 @@ class DenseSystem:
     """Its time is linear in the number of devices, and cubic in the number of rows."""
 
     def __init__(self, parts: Parts, program: Program) -> None:
-        self._whole, rows = parts.whole, program.rows
+        self._parts, rows = parts, program.rows
         self._row_at: Ints = np.argsort(rows.slot, kind="stable")
         self._place = np.argsort(self._row_at)
         self._columns = program.columns._replace(row=self._place[program.columns.row])
         rows, count, slots = sorted_rows(rows, self._row_at), len(self._row_at), 2 * rows.minutes
+        self._offset = np.zeros(count, np.int64)
         # Kept from one iteration to the next, since fresh memory costs more than the arithmetic.
         self._work = [
             (
                 rows._replace(order=order),
-                self._whole.it,
+                self._parts.it,
                 new_factors(rows, tuning.BATCH),
                 np.zeros((slots, slots)),
                 np.zeros((count, count)),
@@ -36,12 +37,11 @@ class DenseSystem:
 
     def factorise(self, freedom: Floats, shift: float) -> bool:
         """`freedom` is the inverse Hessian of z. The diagonal grows by a share `shift`. False if singular."""
-        in_threads(lambda work: dense_response(self._whole.steps, *work), self._work)
+        in_threads(lambda work: dense_response(self._parts.steps, *work), self._work)
         lower = self._work[0][-1]
         for work in self._work[1:]:
             lower += work[-1]
-        add_columns(self._columns, freedom, np.zeros(len(lower), np.int64), lower, lower[:0])
-        np.fill_diagonal(lower, np.abs(lower.diagonal()) * (1 + shift))
+        add_columns(self._columns, freedom, self._offset, lower, lower[:0], shift)
         self._factor, failed = dpotrf(lower.T, clean=False, overwrite_a=True)
         return not failed
 

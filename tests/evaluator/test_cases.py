@@ -24,10 +24,7 @@ def test_expected_values(name, engine):
     lower, upper = edges_kw(result)
     slack = expected.get("slack", 0.01)
 
-    if (name, engine) == ("paper-fleet", "fast"):  # its bound lets full stores waste energy
-        assert result.status == "gap-open" and result.gap < 0.012
-    else:
-        assert (result.status, result.note) == ("solved", "")
+    assert (result.status, result.note) == ("solved", "")
     assert result.periods[0]["firm"] == expected.get("firm", True)
     if "band" in expected:
         low, high = expected["band"]

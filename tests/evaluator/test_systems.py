@@ -9,7 +9,7 @@ import pytest
 import evaluator
 from cosim.loop.replay import uncontrolled_until, window_at
 from evaluator import tuning
-from evaluator.solvers import interior
+from evaluator.solvers import coupling, interior
 from evaluator.solvers.staged import StagedSystem, stages_of
 from evaluator.solvers.systems import DenseSystem
 from scenarios.loading import load_study
@@ -40,11 +40,15 @@ def test_a_system_inverts_the_response_of_the_devices(tmp_path, monkeypatch, eva
         return StagedSystem(parts, program, stages_of(program)) if staged else DenseSystem(parts, program)
 
     def checked(search, *given):
-        first = search.dual_error == 1
+        first, freedom = search.dual_error == 1, search.coupled.own[coupling.FREEDOM].copy()
         iterate(search, *given)
         if first:
-            prices = np.random.default_rng(0).normal(size=len(search.prices))
-            sums = search._respond(prices, False) + search._times(search.freedom * search._transposed(prices))
+            coupled = search.coupled._replace(own=search.coupled.own.copy())
+            coupled.own[coupling.FREEDOM], coupled.left[:] = freedom, 0.0
+            prices = np.random.default_rng(0).normal(size=len(coupled.prices))
+            search._respond(prices, False)
+            coupling.respond(search.program.columns, coupled, prices)
+            sums = -coupled.left
             errors.append(
                 (len(search.program.rows.weights), np.abs(search.system.solve(sums) - prices).max())
             )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import cast
 
 import numpy as np
 
@@ -41,7 +42,8 @@ class BandProgram:
         # The share of the objective that each tie-break, and the solver's tolerance, may cost.
         self.budget = float(np.clip(settings.gap / 20, 1e-6, 5e-4))
         self._find_ranges()
-        self.wide = np.flatnonzero(problem.firm & (self.widest_kw > NO_WIDTH_KW))
+        self._is_wide = problem.firm & (self.widest_kw > NO_WIDTH_KW)
+        self.wide = np.flatnonzero(self._is_wide)
         self.size = max(1, len(self.wide))
         # Keeps the logarithm finite where a period turns out to have no width.
         self.floor_kw = 1e-4 * np.maximum(self.widest_kw, 0.1 * self.scale_kw)
@@ -92,7 +94,7 @@ class BandProgram:
             room_kw = (problem.within_kw[1] - self._base_kw)[firm]
             cap = builder.rows(room_kw)
             builder.enter(cap, self._lift[firm], 1)
-            builder.enter(cap[np.isin(firm, wide)], self._width, 1)
+            builder.enter(cap[self._is_wide[firm]], self._width, 1)
             builder.enter(cap, builder.columns(len(firm), room_kw / 3), 1)
         if not len(wide):
             return
@@ -170,8 +172,8 @@ class BandProgram:
 
     def counted(self, factors_kw: Floats) -> Flags:
         """The periods in the objective: a product leaves out those that can have no width."""
-        counted = np.isin(np.arange(self.problem.periods), self.wide)
-        return counted if self.settings.objective == "sum" else counted & (factors_kw > 0.1 * self.floor_kw)
+        summed = self.settings.objective == "sum"
+        return np.asarray(self._is_wide & (summed | (factors_kw > 0.1 * self.floor_kw)))
 
     def value_kw(self, solution: Solution, counted: Flags | None = None) -> float:
         return self.objective_kw(*self.edges_kw(solution), counted)
@@ -198,49 +200,45 @@ class BandProgram:
         return prices
 
     def bound_kw(
-        self, solution: Solution, prices: Prices, earnings: Callable[[Floats, Prices], float]
+        self, solution: Solution, prices: Prices, earnings: Callable[[Floats, Prices], Iterable[float]]
     ) -> float:
         """A bound on `value_kw`. Any prices give one, so earlier ones are tried while the gap is open.
 
-        `earnings` bounds what the devices can earn at the given prices of the rows and of the state limits.
-        """
-        row_prices = self._valid_prices(prices.rows)
-        bound_kw = self._bound_at_kw(solution, row_prices, earnings(row_prices, prices))
-        if prices.earlier is None or (1 - self.settings.gap / 2) * bound_kw <= self.value_kw(solution):
-            return bound_kw
-        return min(bound_kw, self.bound_kw(solution, prices.earlier, earnings))
-
-    def _bound_at_kw(self, solution: Solution, prices: Floats, earnings: float) -> float:
-        """A bound on `value_kw`, given that at these prices the devices can earn no more than `earnings`.
-
+        `earnings` gives ever tighter bounds on what the devices earn at the prices of rows and state limits.
         That gives one linear inequality on the edges. Weights taken from `solution` turn it into a bound
         on the sum, and by the inequality of means on the geometric mean.
         """
-        problem = self.problem
-        balance = prices[self._balance]
-        by_period = balance.reshape(2, problem.periods, problem.period_min)
-        spare = (
-            np.abs(by_period[:, :, : problem.settling_min]).max(axis=2, initial=0) * problem.allowance_kw_min
-        )
-        total = earnings + spare.sum() - (balance * self._constant_kw).sum()
-        total -= prices[self._limits] @ self.program.rhs[self._limits]
-
-        factors = self.factors_kw(*self.edges_kw(solution))
-        counted = self.counted(factors)
-        if not counted.any():
+        problem, edges_kw = self.problem, self.edges_kw(solution)
+        factors, value_kw = self.factors_kw(*edges_kw), self.objective_kw(*edges_kw)
+        if not (counted := self.counted(factors)).any():
             return 0.0
         summed = self.settings.objective == "sum"
-        norm = np.full(problem.periods, factors[counted].sum() / counted.sum()) if summed else factors
+        norm = np.full(problem.periods, factors[counted].mean()) if summed else factors
         norm = np.maximum(norm, 0) + self.floor_kw
-        lowest = np.where(problem.firm, self.lowest_kw, problem.reference_kw)
-        highest = np.where(problem.firm, self.highest_kw, problem.reference_kw)
-        total -= prices[self._steps] @ (self._step_kw + solution.z[self._oversteps])
-        on_lower, on_upper = by_period.sum(axis=2) - np.tensordot(prices[self._steps], self._step_terms, 1)
-        total += np.max(
-            [
-                counted * self.factors_kw(lower, upper) / norm - on_lower * lower - on_upper * upper
-                for lower, upper in ((lowest, lowest), (lowest, highest), (highest, highest))
-            ],
-            axis=0,
-        ).sum()
-        return float(total * np.exp(np.log(norm[counted]).mean()) / (1 if summed else counted.sum()))
+        scale_kw = float(np.exp(np.log(norm[counted]).mean()) / (1 if summed else counted.sum()))
+        # The three corners of each period's possible edges, as edges x corners x periods.
+        ends_kw = np.where(problem.firm, [self.lowest_kw, self.highest_kw], problem.reference_kw)
+        corners_kw = ends_kw[[[0, 0, 1], [0, 1, 1]], :]
+        worth = counted * self.factors_kw(*corners_kw) / norm
+
+        bound_kw, tried = np.inf, cast("Prices | None", prices)
+        while tried:
+            row_prices = self._valid_prices(tried.rows)
+            constant, on_edges = self._priced_rows(solution, row_prices)
+            constant += (worth - (on_edges[:, None] * corners_kw).sum(axis=0)).max(axis=0).sum()
+            for earned in earnings(row_prices, tried):
+                bound_kw = min(bound_kw, scale_kw * float(earned + constant))
+                if (1 - self.settings.gap / 2) * bound_kw <= value_kw:
+                    return bound_kw
+            tried = tried.earlier
+        return bound_kw
+
+    def _priced_rows(self, solution: Solution, prices: Floats) -> tuple[float, Floats]:
+        """The priced rows without the devices: a constant, and the price of each period's two edges."""
+        problem, balance, on_steps = self.problem, prices[self._balance], prices[self._steps]
+        by_period = balance.reshape(2, problem.periods, problem.period_min)
+        settling = np.abs(by_period[:, :, : problem.settling_min]).max(axis=2, initial=0)
+        constant = (settling @ problem.allowance_kw_min - balance @ self._constant_kw).sum()
+        constant -= prices[self._limits] @ self.program.rhs[self._limits]
+        constant -= on_steps @ (self._step_kw + solution.z[self._oversteps])
+        return float(constant), by_period.sum(axis=2) - (self._step_terms.T @ on_steps).T

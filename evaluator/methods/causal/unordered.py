@@ -15,9 +15,8 @@ from evaluator.methods.causal.band_program import BandProgram
 from evaluator.model.problem import Problem
 from evaluator.model.steps import Steps, build_choices, chord_line
 from evaluator.solvers import interior
-from evaluator.solvers.best_response import best_earnings
-from evaluator.solvers.program import HIGH, LOW, Solution
-from evaluator.solvers.riccati import slot_prices
+from evaluator.solvers.best_response import unordered_earnings
+from evaluator.solvers.program import HIGH, LOW, Solution, summed_prices
 
 
 def unordered_bound(problem: Problem, settings: Settings, band: Band) -> float:
@@ -40,9 +39,8 @@ def unordered_gap(problem: Problem, settings: Settings, band: Band) -> float:
 def _bound_kw(model: BandProgram, steps: Steps, band: Band) -> float:
     rows = model.program.rows
 
-    def earnings(row_prices: Floats, _: interior.Prices) -> float:
-        prices = slot_prices(rows, row_prices)
-        return sum(best_earnings(steps, rows.group, prices[:, side::2]) for side in (LOW, HIGH))
+    def earnings(row_prices: Floats, _: interior.Prices) -> list[float]:
+        return [unordered_earnings(steps, rows.group, summed_prices(rows, row_prices)).sum()]
 
     if np.count_nonzero(np.diff(steps.first)) > tuning.UNORDERED_SAMPLE:
         # A sample may be unable to hold a power that the fleet can, or have width in other periods.

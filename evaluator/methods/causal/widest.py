@@ -32,7 +32,7 @@ from evaluator.model.steps import (
     waste_of,
 )
 from evaluator.solvers import interior, one_model
-from evaluator.solvers.certificate import earnings_bound
+from evaluator.solvers.certificate import Earnings
 from evaluator.solvers.program import Solution
 
 
@@ -87,6 +87,10 @@ def _noted(answer: Answer, note: str) -> Answer:
     return replace(answer, band=with_note(answer.band, note))
 
 
+def _spared(settings: Settings) -> float:
+    return 0.0 if settings.objective == "sum" else settings.waste_gain
+
+
 def _sparing_stores(
     search: Callable[[bool, _Search | None], _Search], settings: Settings, lossy: bool
 ) -> Answer:
@@ -96,18 +100,18 @@ def _sparing_stores(
     widens the band, but the store must then cycle whatever the command. `search(wasteful, start)` counts on
     that room or does not. The fast engine starts from the search that does not, whose prices bound both.
     """
-    spared = 0.0 if settings.objective == "sum" else settings.waste_gain
+    spared = _spared(settings)
     if not lossy or (not spared and settings.engine != "fast"):
         return search(True, None).answer()
     try:
         sparing = search(False, None)
-        answer = sparing.answer()
+        answer = sparing.answer() if spared else None
     except NoBand:
         return search(True, None).answer()
     model, most_kw = sparing.model, sparing.wasteful_bound_kw
     all_wide = sparing.counted is not None and sparing.counted.sum() == len(model.wide)
     start = sparing if all_wide else None
-    if not spared:
+    if answer is None:
         return search(True, start).answer()
     if most_kw > (1 + spared) * sparing.value_kw or not all_wide:
         with suppress(NoBand):
@@ -139,14 +143,14 @@ def _one_model(
     return search
 
 
-def _relaxed(problem: Problem, settings: Settings, deadline: float, wasteful: bool) -> _Search:
+def _relaxed(problem: Problem, settings: Settings, deadline: float, wasteful: bool, rough: bool) -> _Search:
     """Solve the relaxation with move blocking, and cut the blocks if the bound shows too great a loss."""
     cuts = np.zeros(problem.fleet.minutes, bool)
     for rounds_left in reversed(range(tuning.BLOCKING_ROUNDS * problem.fleet.move_blocking.any())):
         choices = build_choices(problem.fleet, problem.period_min, merge=True, cuts=cuts)
         search = _Search(problem, settings, choices, deadline, wasteful)
         try:
-            search.relax()
+            search.relax(rough)
         except NoBand:
             # Blocked devices may be unable to hold a power that unblocked ones can.
             if not (choices.merged and problem.has_reference):
@@ -161,7 +165,7 @@ def _relaxed(problem: Problem, settings: Settings, deadline: float, wasteful: bo
         else:
             break
     search = _Search(problem, settings, _exact(problem), deadline, wasteful)
-    search.relax()
+    search.relax(rough)
     return search
 
 
@@ -174,7 +178,8 @@ def _fast(
 ) -> _Search:
     few = exact_starts(problem.fleet).sum() <= tuning.BRANCH_UP_TO_STEPS
     # Among a few devices one sign can be worth 2 % of the width, and the chord's solve guesses it better.
-    search = start.wasting() if start and not few else _relaxed(problem, settings, deadline, wasteful)
+    rough = not (wasteful or few or _spared(settings))  # it is only the start of the wasteful search
+    search = start.wasting() if start and not few else _relaxed(problem, settings, deadline, wasteful, rough)
     search.bound_kw = min(search.bound_kw, start.wasteful_bound_kw if start else np.inf)
     search.fix_signs()
     small = few and 0 < search.choices.steps.lossy.sum() <= tuning.BRANCH_UP_TO_BINARIES
@@ -204,9 +209,11 @@ class _Search:
         self.best: tuple[Solution, Plan] | None = None
         self.value_kw, self.bound_kw = 0.0, np.inf
         self.wasteful_bound_kw = np.inf  # found in passing, where this search is not wasteful
+        self.sparing_kw = 0.0  # what the search reaches from which this one was started
         self.counted: Flags | None = None
         self.fault = "no plan was found"
         self.complete = True
+        self.waypoint: interior.Waypoint | None = None  # set if `relaxed` is only rough
 
     @property
     def gap(self) -> float:
@@ -215,21 +222,29 @@ class _Search:
         # A bound within the solver's own rounding of the value proves it.
         return max(0.0, 1 - (self.value_kw + 1e-4) / max(self.bound_kw, 1e-4))
 
-    def relax(self) -> None:
+    def relax(self, rough: bool) -> None:
         """Solve with the chord in place of each store's energy gain. That gives the bound, and the signs."""
         model, steps = self.model, self.choices.steps
         line = chord_line(steps) if self.wasteful else safe_line(steps, np.zeros(len(steps.start), bool))
-        self.relaxed, prices = self._interior(line)
+        if rough:
+            self.relaxed, prices, self.waypoint = interior.solve_roughly(
+                steps, line, model.program, model.smoothing(steps), size=model.size, deadline=self.deadline
+            )
+            # Its value is well short of the optimum, to which the bound on these steps comes nearer.
+            earnings = partial(Earnings(steps, steps, model.program.rows), wasteful=False)
+            self.hoped_kw = model.bound_kw(self.relaxed, prices, earnings)
+        else:
+            self.relaxed, prices = self._interior(line)
+            self.hoped_kw = model.value_kw(self.relaxed)
         self.counted = model.counted(model.factors_kw(*model.edges_kw(self.relaxed)))
         self._certify(self.relaxed, prices)
         self.price_jumps = model.price_jumps(prices.rows)
-        self.hoped_kw = model.value_kw(self.relaxed)
         self.blocking_loss = 1 - (self.hoped_kw + 1e-4) / max(self.bound_kw, 1e-4)
 
     def wasting(self) -> _Search:
         """The wasteful search, with this one's band and bound, and the powers that the chord would allow."""
         search, line = copy(self), chord_line(self.choices.steps)
-        search.wasteful, search.bound_kw = True, self.wasteful_bound_kw
+        search.wasteful, search.bound_kw, search.sparing_kw = True, self.wasteful_bound_kw, self.hoped_kw
         high_kw = (self.relaxed.high_kw - line.intercept) / line.slope
         search.relaxed, search.hoped_kw = replace(self.relaxed, high_kw=high_kw), search.bound_kw
         return search
@@ -240,33 +255,35 @@ class _Search:
         if (model.counted(model.factors_kw(*model.edges_kw(solution))) == self.counted).all():
             # The exact steps are not kept between solves, since they would add a quarter to the memory.
             exact = _exact(self.problem).steps if self.choices.merged else self.choices.steps
-            earnings = partial(earnings_bound, exact, self.choices.steps, model.program.rows)
+            earnings = Earnings(exact, self.choices.steps, model.program.rows)
             own = partial(earnings, wasteful=self.wasteful)
             self.bound_kw = min(self.bound_kw, model.bound_kw(solution, prices, own))
             if not self.wasteful:
-                self.wasteful_bound_kw = model.bound_kw(solution, prices, earnings)
+                self.wasteful_bound_kw = model.bound_kw(solution, prices, partial(earnings, wasteful=True))
 
     def fix_signs(self) -> None:
         """Replace the chord by the safe line, trying guesses of the signs while the gap is open."""
         if not self.wasteful:  # the relaxation had the safe line already
-            self._offer(self.relaxed)
+            if not self.waypoint:
+                self._offer(self.relaxed)
             return
         if self.gap <= self.settings.gap:
             return
         steps, high_kw = self.choices.steps, self.relaxed.high_kw
         overfill_kw = float(signs.overfill_kw_min(steps, high_kw).sum()) / self.problem.fleet.minutes
-        if overfill_kw < 1e-6 and self.best is None and self._offer(self.relaxed):
+        if overfill_kw < 1e-6 and not (self.best or self.waypoint) and self._offer(self.relaxed):
             return
-        relaxed_kw, goal = self.hoped_kw, self.settings.gap
+        goal = self.settings.gap
         # About the share that is lost if every store just keeps the signs that it has.
         lower_kw, upper_kw = self.model.edges_kw(self.relaxed)
         at_stake = overfill_kw / max(float((upper_kw - lower_kw).mean()), 1e-6)
         if at_stake > 0.8 * goal:
             self._try_signs(signs.in_turns(steps, high_kw, self.problem.period_min))
-        if self.best is None or (self.gap > goal and self.value_kw < (1 - 0.8 * at_stake) * relaxed_kw):
+        as_found_kw = self.sparing_kw or (1 - 0.8 * at_stake) * self.hoped_kw
+        if self.best is None or (self.gap > goal and self.value_kw < as_found_kw):
             self._try_signs(signs.as_found(steps, high_kw))
         if (
-            self.value_kw < (1 - tuning.ALTERNATION_GAPS * goal) * min(relaxed_kw, self.bound_kw)
+            self.value_kw < (1 - tuning.ALTERNATION_GAPS * goal) * min(self.hoped_kw, self.bound_kw)
             and self.settings.storage_step_min < self.problem.period_min
         ):
             self._try_signs(signs.in_turns(steps, high_kw, self.settings.storage_step_min), 1 + 2 * goal)
@@ -323,6 +340,7 @@ class _Search:
             size=model.size,
             tolerance=model.tolerance(steps),
             deadline=self.deadline,
+            start=self.waypoint,
         )
         self.complete &= solution.complete
         return solution, prices

@@ -39,7 +39,9 @@ def test_the_best_earnings_are_a_linear_programs(seed):
     fleet = build_fleet(window, replace(settings, storage_step_min=1))
     choices, rng = build_choices(fleet, window.period_min), np.random.default_rng(seed)
     prices, group = rng.normal([[-0.5], [0.5]], 1, (2, fleet.minutes)), rng.integers(0, 2, fleet.size)
-    found = best_earnings(choices.steps, group, prices) + (choices.reference_kw * prices[group].T).sum()
+    summed = np.pad(prices.cumsum(axis=1), ((0, 0), (1, 0)))
+    found = best_earnings(choices.steps, group, summed).sum()
+    found += (choices.reference_kw * prices[group].T).sum()
     expected = sum(earnings_by_linprog(fleet, one, prices[group[one]]) for one in range(fleet.size))
     assert found == pytest.approx(expected, abs=1e-3)
 

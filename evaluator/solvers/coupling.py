@@ -1,0 +1,113 @@
+"""The part of an interior-point iteration that belongs to no device: the variables z and the rows' prices.
+
+Each function has its counterpart for the devices in `riccati`. They are compiled because in a small window
+numpy's calls on these short vectors took as long as all the devices.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from evaluator.compiled import in_place
+from evaluator.interface.window import Floats
+from evaluator.solvers.program import Columns, Program
+
+# The rows of `Coupling.own`. The freedom is the inverse Hessian of z, and the pull the negative gradient of
+# the Lagrangian. A logarithm in the objective is its own barrier: z * dual tends to its weight, not to zero.
+Z, DUAL, Z_MOVE, DUAL_MOVE, FREEDOM, PULL, COST, QUADRATIC, LOG_WEIGHT, ELASTIC = range(10)
+
+
+class Coupling(NamedTuple):
+    """The iterate, and its Newton direction."""
+
+    own: Floats  # a column for each z
+    prices: Floats  # of each row
+    price_move: Floats
+    missing: Floats  # the rows' residual
+    left: Floats  # what would be left of it after the whole move
+
+
+def new_coupling(program: Program, mu: float) -> Coupling:
+    """Start centred, at a complementarity of `mu`."""
+    own = np.zeros((10, len(program.cost)))
+    own[COST:] = program.cost, program.quadratic, program.log_weight, program.elastic
+    own[Z] = np.minimum(program.size, mu / np.maximum(program.cost, 1e-300))
+    own[DUAL] = (mu + program.log_weight) / own[Z]
+    return Coupling(own, *np.zeros((4, len(program.rhs))))
+
+
+@in_place
+def advance(columns: Columns, it: Coupling, primal: float, dual: float) -> tuple[float, ...]:
+    """Move by these step lengths, and take z from `missing`, which must hold what the devices leave.
+
+    Return the worst residual, the complementarity, the largest elastic variable, their cost, and the largest
+    price.
+    """
+    own = it.own
+    violation = product = stretch = stretch_cost = price = 0.0
+    for row in range(len(it.prices)):
+        it.prices[row] += dual * it.price_move[row]
+        price = max(price, abs(it.prices[row]))
+    for k in range(own.shape[1]):
+        own[Z, k] = z = own[Z, k] + primal * own[Z_MOVE, k]
+        own[DUAL, k] += dual * own[DUAL_MOVE, k]
+        own[FREEDOM, k] = 1 / (own[QUADRATIC, k] + own[DUAL, k] / z)
+        own[PULL, k] = -own[COST, k] - own[QUADRATIC, k] * z
+        for i in range(columns.first[k], columns.first[k + 1]):
+            it.missing[columns.row[i]] -= columns.value[i] * z
+            own[PULL, k] += columns.value[i] * it.prices[columns.row[i]]
+        product += 0.0 if own[LOG_WEIGHT, k] else z * own[DUAL, k]
+        stretch = max(stretch, own[ELASTIC, k] * z)
+        stretch_cost += own[ELASTIC, k] * z * own[COST, k]
+    for row in range(len(it.prices)):
+        violation = max(violation, abs(it.missing[row]))
+    return violation, product, stretch, stretch_cost, price
+
+
+@in_place
+def aim(columns: Columns, it: Coupling, target: float, correction: float, keep: float) -> None:
+    """Begin a direction with the move of z at the present prices. `DUAL_MOVE` holds the barrier's push."""
+    own = it.own
+    for row in range(len(it.prices)):
+        it.price_move[row], it.left[row] = 0.0, it.missing[row]
+    for k in range(own.shape[1]):
+        second_order = 0.0 if own[LOG_WEIGHT, k] else correction * own[Z_MOVE, k] * own[DUAL_MOVE, k]
+        push = ((1 - keep) * own[LOG_WEIGHT, k] + target - second_order) / own[Z, k] + keep * own[DUAL, k]
+        own[Z_MOVE, k], own[DUAL_MOVE, k] = own[FREEDOM, k] * (own[PULL, k] + push), push
+        for i in range(columns.first[k], columns.first[k + 1]):
+            it.left[columns.row[i]] -= columns.value[i] * own[Z_MOVE, k]
+
+
+@in_place
+def respond(columns: Columns, it: Coupling, change: Floats) -> float:
+    """Add a change of the prices to the direction, with the answer of z. Return the most that is left."""
+    own, most = it.own, 0.0
+    for k in range(own.shape[1]):
+        move = 0.0
+        for i in range(columns.first[k], columns.first[k + 1]):
+            move += columns.value[i] * change[columns.row[i]]
+        move *= own[FREEDOM, k]
+        own[Z_MOVE, k] += move
+        for i in range(columns.first[k], columns.first[k + 1]):
+            it.left[columns.row[i]] -= columns.value[i] * move
+    for row in range(len(change)):
+        it.price_move[row] += change[row]
+        most = max(most, abs(it.left[row]))
+    return most
+
+
+@in_place
+def complete(own: Floats) -> tuple[float, float, float, float, float]:
+    """As `riccati.complete`."""
+    primal = dual = by_primal = by_dual = by_both = 0.0
+    for k in range(own.shape[1]):
+        z, y, dz = own[Z, k], own[DUAL, k], own[Z_MOVE, k]
+        own[DUAL_MOVE, k] = dy = own[DUAL_MOVE, k] - y - y / z * dz
+        primal, dual = max(primal, -dz / z), max(dual, -dy / y)
+        if not own[LOG_WEIGHT, k]:
+            by_primal += dz * y
+            by_dual += z * dy
+            by_both += dz * dy
+    return primal, dual, by_primal, by_dual, by_both
