@@ -44,7 +44,9 @@ class Fitted(Outcome):
         if len(self.rooms) > _MOST_LINES:
             lines.append(f"... and {len(self.rooms) - _MOST_LINES:,} more; --json and --out have all.")
         if ahead_min := next(filter(None, (room["ahead_min"] for room in self.rooms)), None):
-            lines.append(f"Errors are RMS, {ahead_min:.0f} min ahead, on the part that was not fitted.")
+            lines.append(
+                f"Errors are RMS, {ahead_min:.0f} min ahead, on the record's end, of a fit that left it out."
+            )
         noted: dict[str, list[str]] = {}
         for room in self.rooms:
             for note in room["notes"]:
@@ -116,7 +118,8 @@ def fit(
     whole_path : bool
         Whether to fit one simulated path from hole to hole, in place of windows.
     hold_out : float
-        The share of each room's rows, at its end, that only tests the fit; 0.25 by default.
+        The share of each room's rows, at its end, on which a fit of the others is tested; 0.25 by default.
+        The values then come from all rows, except in a whole path.
     gains : bool, optional
         Whether to look for gains and sun. By default it does, except in a whole path.
     two_mass : bool

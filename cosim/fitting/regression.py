@@ -24,8 +24,8 @@ class Uncertainty:
         Rows x parameters, and each row's error, at the solution.
     freedom : int
         The residuals' degrees of freedom before the fit.
-    group : ndarray of int
-        Rising. Rows of one group stay in one part, if there are enough groups.
+    place : ndarray of int
+        Each row's place in time, from 0.
     least_noise : float
         The least standard deviation of a row, so that a record without any error proves nothing.
 
@@ -36,31 +36,27 @@ class Uncertainty:
     """
 
     def __init__(
-        self, values: Floats, slopes: Floats, residuals: Floats, freedom: int, group: Ints, least_noise: float
+        self, values: Floats, slopes: Floats, residuals: Floats, freedom: int, place: Ints, least_noise: float
     ) -> None:
         self._values, fitted = values, slopes.shape[1]
-        group = group if group[-1] + 1 >= _PARTS / 2 else np.arange(len(group))
-        first = np.flatnonzero(np.diff(group * _PARTS // (group[-1] + 1), prepend=-1))
-        self._parts = len(first)
+        self._parts = min(_PARTS, int(place.max()) + 1)
+        part = place * self._parts // (place.max() + 1)
         scale = np.maximum(np.linalg.norm(slopes, axis=0), 1e-30)
         _, singular, turn = np.linalg.svd(slopes / scale, full_matrices=False)
         # Roots of the covariances, which stay exact where a parameter cannot be told at all.
         root = turn / np.maximum(singular, 1e-12)[:, None] / scale
         variance = max(float(residuals @ residuals) / max(freedom - fitted, 1), least_noise**2)
-        scores = np.add.reduceat(slopes * residuals[:, None], first)
+        scores = (part == np.arange(self._parts)[:, None]) @ (slopes * residuals[:, None])
         inflation = self._parts / (self._parts - 1) * freedom / max(freedom - fitted, 1)
         self._roots = (np.sqrt(variance) * root, np.sqrt(inflation) * (scores @ root.T) @ root)
 
-    def margin(self, quantity: Callable[[Floats], float], noise_only: bool = False) -> float:
-        """Half the width of the 95 % interval of a function of the parameters.
-
-        With `noise_only` the errors are taken as independent, as a sensor's are and a wrong model's are not.
-        """
+    def margin(self, quantity: Callable[[Floats], float]) -> float:
+        """Half the width of the 95 % interval of a function of the parameters."""
         steps = np.diag(1e-6 * np.maximum(np.abs(self._values), 1e-3))[: self._roots[0].shape[1]]
         slope = np.array(
             [(quantity(self._values + one) - quantity(self._values - one)) / (2 * one.max()) for one in steps]
         )
-        deviation = max(float(np.linalg.norm(root @ slope)) for root in self._roots[: 2 - noise_only])
+        deviation = max(float(np.linalg.norm(root @ slope)) for root in self._roots)
         return float(deviation * stats.t.ppf(0.975, self._parts - 1))
 
     def chance(self, places: Ints) -> float:

@@ -12,7 +12,6 @@ import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
 from scenarios.arrays import Floats, Ints
-from scenarios.readers.records import Record
 
 
 def lagged(at_min: Floats, inputs: Floats, time_constant_min: float) -> Floats:
@@ -73,41 +72,3 @@ class Modes:
         slope = coupling * (structure_c - air_c) - air_c / self.air_min
         slow_c = (slope + air_c / fast) / (1 / fast - 1 / slow)
         return np.asarray(slow_c * np.exp(-span_min / slow) + (air_c - slow_c) * np.exp(-span_min / fast))
-
-
-class Windows:
-    """A record's readings in windows that span no hole. Each starts from a state of its own.
-
-    That state is fitted too. Taken from the first reading, its noise would make the room look lighter. Only
-    a whole path, whose length is infinite, starts at its first reading, as published fits do.
-    """
-
-    def __init__(self, record: Record, length_min: float, states: int) -> None:
-        rows = np.flatnonzero(~np.isnan(record.temperature_c))
-        stretch, at_min = record.stretch[rows], record.at_min[rows]
-        place = (at_min - at_min[np.searchsorted(stretch, stretch)]) // length_min
-        window = np.cumsum((np.diff(stretch, prepend=-1) != 0) | (np.diff(place, prepend=-1) != 0))
-        useful = np.bincount(window)[window] > states
-        self.rows: Ints = rows[useful]
-        _, self._first, self.window = np.unique(window[useful], return_index=True, return_inverse=True)
-        self._age_min = at_min[useful] - at_min[useful][self._first][self.window]
-        self._anchored = np.isinf(length_min)
-        self.freedom = len(self.rows) - states * len(self._first)
-
-    def without_starts(self, values: Floats, modes: Modes) -> Floats:
-        """Of rows x columns at the readings, the part that no choice of starting states explains."""
-        values = values[self.rows]
-        done: list[Floats] = []
-        decays = [np.exp(-self._age_min / minutes)[:, None] for minutes in modes.time_constants_min]
-        if self._anchored:
-            values = values - decays[-1] * values[self._first][self.window]
-            decays = [decay - decays[-1] for decay in decays[:-1]]
-        for decay in decays:
-            for earlier in done:
-                decay = decay - earlier * self._sums(earlier * decay)
-            done.append(decay / np.sqrt(np.maximum(self._sums(decay**2), 1e-20)))
-            values = values - done[-1] * self._sums(done[-1] * values)
-        return values
-
-    def _sums(self, values: Floats) -> Floats:
-        return np.asarray(np.add.reduceat(values, self._first)[self.window])

@@ -9,9 +9,11 @@ from typing import Annotated, Any
 import numpy as np
 
 from cosim.fitting.balance import balance_c_per_kw
+from cosim.fitting.ceiling import ceiling_kw, rated_kw
 from cosim.fitting.dynamics import DAILY_STEP_MIN, GAINS, Dynamics, fit_capacitance, fit_dynamics
 from cosim.fitting.prediction import HeldOut
 from cosim.fitting.response import Modes
+from cosim.fitting.rounding import resolution_c
 from scenarios.arrays import Floats
 from scenarios.readers.records import Record
 from scenarios.schema.run import Minutes
@@ -21,8 +23,7 @@ from scenarios.schema.values import NOT_NEGATIVE, Choice, Flag, Number
 # A band is about in proportion to C. Beyond the first margin a value is called rough. The second is a factor
 # of two either way, beyond which a typical value would be as good, and none is given.
 _ROUGH_MARGIN, _WIDEST_MARGIN = 0.25, float(np.log(2))
-_LEAST_STEPS = 4  # in a window, so that its start does not take up most of its readings
-_LONGER = (4, 16)  # times the window. The longest also shows a structure's slow response
+_LEAST_STEPS = 4  # in a window, so that its unrecorded heat does not take up most of its readings
 _LEAST_SWING_C = 0.2  # a sensor's own drift distorts a smaller one
 _NOTED_RATIO = 1.1  # of C to the C of a step
 
@@ -76,52 +77,83 @@ class FittedRoom:
 
 
 def fit_room(record: Record, settings: FitSettings) -> FittedRoom:
-    """Fit the first part of the record, and test on the rest. docs/fit.md has the method."""
-    fitted = record.first(max(round(len(record) * (1 - settings.hold_out)), 1))
-    held_out = HeldOut.of(record, len(fitted), settings.window_min)
-    room = FittedRoom(_plain_facts(record, len(fitted), held_out, settings), held_out)
+    """Fit the whole record, and test a fit of its first part on the rest. docs/fit.md has the method."""
+    part = record.first(max(round(len(record) * (1 - settings.hold_out)), 1))
+    held_out = HeldOut.of(record, len(part), settings.window_min)
+    room = FittedRoom(_plain_facts(record, len(part), held_out, settings), held_out)
+    fitted = part if settings.whole_path else record  # published fits leave the tested part out
     if (first_order := _first_order(fitted, settings)) is None:
         room.note("R and C cannot be told: too few readings lie between the holes. Give a longer record.")
         return room
-    if not _rated_kw(fitted):
+    if not rated_kw(fitted):
         room.note("R and C cannot be told: the unit runs for less than an hour in the part that is fitted.")
         return room
     swing_c, rounding = _swing(fitted)
-    found = _found(first_order) if swing_c > _LEAST_SWING_C else {}
-    steady = first_order  # the fit that gives R and the gains
-    clear = swing_c > _LEAST_SWING_C and rounding < _ROUGH_MARGIN
+    clear = swing_c > max(_LEAST_SWING_C, 2 * resolution_c(fitted.temperature_c))
     two_mass = _two_mass(fitted, first_order, settings) if clear else None
-    if two_mass and not settings.whole_path:
-        # On its own, a first-order room mistakes the heat that a structure gives back for gains.
-        tied = fit_capacitance(fitted, _length_min(fitted, settings), two_mass)
-        if tied and not tied.at_bound:
-            first_order, steady = tied, two_mass
-            found = _found(tied) | {_R: two_mass.value(_FIRST_ORDER[_R])}
+    tied = _tied(fitted, two_mass, settings)
+    first_order, steady = (tied, two_mass) if tied and two_mass else (first_order, first_order)
+    found = {_R: steady.value(_FIRST_ORDER[_R]), _C: first_order.value(_FIRST_ORDER[_C])}
+    if first_order.at_bound or swing_c <= _LEAST_SWING_C:
+        found = {}
     _tell(room, fitted, found, rounding, first_order["power"][0], settings)
     if room.told:
-        room.facts |= _gains(steady, room.facts["cop"]) | {"rmse_c": _score(room, "first-order", first_order)}
-        room.ambient_error_c = held_out.ambient_error_c(two_mass or first_order) if held_out else None
+        room.facts |= _gains(steady, room.facts["cop"])
         if two_mass:
             _tell_two_mass(room, two_mass, settings)
-        if held_out is None:
-            room.note("The fit is untested: no two readings that are held out lie a window apart.")
-        elif room.facts["rmse_c"] >= room.facts["no_change_rmse_c"]:
-            room.note("The first-order room predicts no better than assuming no change.")
+        if settings.whole_path:
+            _test(room, first_order, two_mass, settings)
+        else:
+            _test(room, *_refitted(part if held_out else None, bool(two_mass), settings), settings)
     return room
+
+
+def _refitted(
+    part: Record | None, two_masses: bool, settings: FitSettings
+) -> tuple[Dynamics | None, Dynamics | None]:
+    """The first-order and the two-mass room of a record's first part, whether or not that tells them."""
+    if part is None or not rated_kw(part) or (first_order := _first_order(part, settings)) is None:
+        return None, None
+    length_min = _length_min(part, settings)
+    two_mass = fit_dynamics(part, length_min, settings.allowed_gains, first_order) if two_masses else None
+    return _tied(part, two_mass, settings) or first_order, two_mass
+
+
+def _test(
+    room: FittedRoom, first_order: Dynamics | None, two_mass: Dynamics | None, settings: FitSettings
+) -> None:
+    """Enter the held-out errors of rooms that were not fitted to those readings."""
+    facts, held_out = room.facts, room.held_out
+    if held_out is None or first_order is None:
+        cause = "no two readings that are held out lie a window apart"
+        room.note(
+            f"The fit is untested: {'too little is left before the held-out part' if held_out else cause}."
+        )
+        room.held_out = None
+        return
+    room.ambient_error_c = held_out.ambient_error_c(two_mass or first_order)
+    for name, fit, own in (("first-order", first_order, facts), ("two-mass", two_mass, facts["two_mass"])):
+        if fit:
+            room.predicted_c[name] = held_out.predicted_c(fit)
+            own["rmse_c"] = held_out.rmse_c(room.predicted_c[name])
+            if own["rmse_c"] >= facts["no_change_rmse_c"] and (own is facts or settings.two_mass):
+                room.note(f"The {name} room predicts no better than assuming no change.")
 
 
 def _plain_facts(
     record: Record, fitted_rows: int, held_out: HeldOut | None, settings: FitSettings
 ) -> dict[str, Any]:
     """Every key of a room, with the values that need no fit."""
-    readings_c, rated_kw = record.temperature_c[~np.isnan(record.temperature_c)], _rated_kw(record)
-    off, full = np.mean(record.power_kw < 0.1 * rated_kw), np.mean(record.power_kw > 0.8 * rated_kw)
+    readings_c, rated = record.temperature_c[~np.isnan(record.temperature_c)], rated_kw(record)
+    cop, ceiling = settings.cop or 1.0, ceiling_kw(record)
+    off, full = np.mean(record.power_kw < 0.1 * rated), np.mean(record.power_kw > 0.8 * rated)
     return {
         "id": record.id,
         "mode": settings.mode,
         **dict.fromkeys([*_FIRST_ORDER, *_MARGINS.values(), "step_capacitance_kwh_per_c", *_GAIN_KEYS]),
-        "cop": settings.cop or 1.0,
-        "rated_kw": rated_kw or None,
+        "cop": cop,
+        "rated_kw": rated or None,
+        "capacity_by_ambient": ceiling and [[at_c, cop * power_kw] for at_c, power_kw in ceiling],
         "on_off": bool(off > 0.05 and full > 4 * (1 - off - full)),
         "setpoint_c": float(np.median(readings_c)) if len(readings_c) else None,
         "rmse_c": None,
@@ -135,14 +167,6 @@ def _plain_facts(
     }
 
 
-def _rated_kw(record: Record) -> float:
-    """The power that the unit reached for an hour in all, so that a spike cannot widen the band."""
-    order = np.argsort(-record.power_kw[:-1])
-    known_min = np.diff(record.at_min) * (np.diff(record.stretch) == 0)
-    reached = order[np.cumsum(known_min[order]) >= 60]
-    return max(float(record.power_kw[reached[0]]), 0.0) if len(reached) else 0.0
-
-
 def _shared_min(modes: Modes) -> float:
     """R Cm."""
     return sum(modes.time_constants_min) - modes.air_min - modes.structure_min
@@ -151,13 +175,13 @@ def _shared_min(modes: Modes) -> float:
 def _swing(record: Record) -> tuple[float, float]:
     """The range of the readings, and the share by which their rounding may distort C.
 
-    That is 1 / n^2 for a range of n steps, as in simulated thermostats: 11 % at three steps, and 6 % at four.
+    Readings that cross only one threshold show nothing of how far the room moves. Simulated thermostats
+    with a range of two steps leave 1 to 2 % beyond the fit's own margin, and those with three leave none.
     """
     readings_c = record.temperature_c[~np.isnan(record.temperature_c)]
     # Noise widens the range of a flat room's readings more than it does their standard deviation.
     swing_c = float(min(np.ptp(np.quantile(readings_c, [0.01, 0.99])), np.sqrt(12) * readings_c.std()))
-    steps_c = np.diff(np.unique(readings_c))
-    return swing_c, float(np.median(steps_c) / swing_c) ** 2 if swing_c and len(steps_c) else np.inf
+    return swing_c, (resolution_c(readings_c) / swing_c) ** 6 if swing_c else np.inf
 
 
 def _length_min(record: Record, settings: FitSettings) -> float:
@@ -167,29 +191,15 @@ def _length_min(record: Record, settings: FitSettings) -> float:
 
 
 def _first_order(record: Record, settings: FitSettings) -> Dynamics | None:
-    """Over the window's length, or over a longer one that agrees with it, which averages out more noise."""
-    length_min, gains = _length_min(record, settings), settings.allowed_gains
-    fits: dict[int, Dynamics] = {}
-    for times in () if settings.whole_path else (1, *_LONGER):
-        # With every gain, since a short window may miss one that a longer shows, and so seem to disagree.
-        if longer := fit_dynamics(record, times * length_min, gains, keep_all=True):
-            if not all(_agree(shorter, longer) for shorter in fits.values()):
-                break
-            fits[times] = longer
-    return fit_dynamics(record, max(fits, default=1) * length_min, gains)
+    return fit_dynamics(record, _length_min(record, settings), settings.allowed_gains)
 
 
-def _agree(shorter: Dynamics, longer: Dynamics) -> bool:
-    for quantity in _FIRST_ORDER.values():
-        value, margin = shorter.value(quantity, noise_only=True)
-        # Half as much again, so that noise alone rarely parts them.
-        if not shorter.at_bound and abs(np.log(longer.value(quantity)[0] / value)) > 1.5 * margin:
-            return False
-    return True
-
-
-def _found(fit: Dynamics) -> dict[str, tuple[float, float]]:
-    return {} if fit.at_bound else {name: fit.value(quantity) for name, quantity in _FIRST_ORDER.items()}
+def _tied(record: Record, two_mass: Dynamics | None, settings: FitSettings) -> Dynamics | None:
+    """On its own, a first-order room mistakes the heat that a structure gives back for gains."""
+    if two_mass is None or settings.whole_path:
+        return None
+    tied = fit_capacitance(record, _length_min(record, settings), two_mass)
+    return None if tied.at_bound else tied
 
 
 def _tell(
@@ -259,17 +269,9 @@ def _gains(fit: Dynamics, cop: float) -> dict[str, Any]:
     }
 
 
-def _score(room: FittedRoom, name: str, fit: Dynamics) -> float | None:
-    if room.held_out is None:
-        return None
-    room.predicted_c[name] = room.held_out.predicted_c(fit)
-    return room.held_out.rmse_c(room.predicted_c[name])
-
-
 def _two_mass(record: Record, first_order: Dynamics, settings: FitSettings) -> Dynamics | None:
     """None unless the record tells all four of its values."""
-    length_min = _LONGER[-1] * _length_min(record, settings)
-    fit = fit_dynamics(record, length_min, settings.allowed_gains, first_order)
+    fit = fit_dynamics(record, _length_min(record, settings), settings.allowed_gains, first_order)
     if fit is None or fit.at_bound or fit["power"][0] * first_order["power"][0] <= 0:
         return None
     return fit if all(fit.value(quantity)[1] <= _WIDEST_MARGIN for quantity in _TWO_MASS.values()) else None
@@ -282,10 +284,7 @@ def _tell_two_mass(room: FittedRoom, fit: Dynamics, settings: FitSettings) -> No
     if (widest := max(margin for _, margin in found.values())) > _ROUGH_MARGIN:
         room.note(f"The two-mass fit is rough, and may be off by over {_ROUGH_MARGIN:.0%}.")
     values = {name: _with_cop(name, value, cop) for name, (value, _) in found.items()}
-    rmse_c = _score(room, "two-mass", fit)
-    facts["two_mass"] = {**values, "margin": widest, **_gains(fit, cop), "rmse_c": rmse_c}
-    if settings.two_mass and rmse_c is not None and rmse_c >= facts["no_change_rmse_c"]:
-        room.note("The two-mass room predicts no better than assuming no change.")
+    facts["two_mass"] = {**values, "margin": widest, **_gains(fit, cop), "rmse_c": None}
     if settings.whole_path:
         return
     settled = min(float(fit.modes.settled(settings.window_min)), 1 - 1e-9)

@@ -13,7 +13,7 @@ from cosim.results.spreadsheet import as_text
 
 _COLUMNS = (
     "id", "mode", "rated_kw", "resistance_c_per_kw", "capacitance_kwh_per_c", "cop", "setpoint_c",
-    "comfort_c", "gain_kw", "gains", "solar_aperture_m2",
+    "comfort_c", "gain_kw", "gains", "solar_aperture_m2", "capacity_by_ambient",
 )  # fmt: skip
 _MASS_COLUMNS = ("mass_capacitance_kwh_per_c", "mass_resistance_c_per_kw")
 _MOST_AMBIENT_ERROR_C = 50.0  # that [forecast_error] accepts
@@ -36,8 +36,8 @@ def device_table(rooms: list[FittedRoom], settings: FitSettings) -> bytes:
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, dict):
-        return " ".join(f"{at}={gain_kw:.4f}" for at, gain_kw in value.items())
+    if isinstance(value, dict | list):
+        return " ".join(f"{at}={heat_kw:.4f}" for at, heat_kw in dict(value).items())
     return f"{value:.6g}" if isinstance(value, float) else as_text(value)
 
 
