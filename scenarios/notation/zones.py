@@ -58,6 +58,7 @@ _FUSED = re.compile(
 # Windows names a clock that has summer time by its offset in winter, and "utc1" has lost its sign.
 _ONLY_IN_WINTER = re.compile(r"\((?:utc|gmt)[+-][0-9]{2}:[0-9]{2}\) \w|gmt standard time", re.IGNORECASE)
 _UNSIGNED = re.compile(r"(?:utc|gmt)_?(?:0?[1-9]|1[0-4])(?:00)?$", re.IGNORECASE)
+_ZULU = re.compile(r"(?:[ _-][zZ]|(?<=[a-z])Z)$")
 _AREA = r"(?:africa|america|antarctica|asia|atlantic|australia|canada|etc|europe|indian|pacific|us)/[\w/+-]+"
 ZONE = re.compile(
     rf"(?:(?<![a-z])|(?-i:(?<=[a-z])(?=UTC|GMT)))(?:{_AREA}|(?=utc|gmt){_OFFSET}|{_NAMED})"
@@ -123,6 +124,8 @@ def in_name(name: str) -> StatedZone | None:
         return StatedZone(unsigned[0], None, certain=False)
     if stated := in_text(_FUSED.sub(" ", name).replace("U.T.C", "UTC")):
         return stated
+    if _ZULU.search(name):
+        return StatedZone("Z", fixed(0))
     for word in re.findall(r"[(\[]([\w ]+)[)\]]", name):
         if stated := of_a_city(word):
             return stated

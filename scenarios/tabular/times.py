@@ -34,6 +34,8 @@ _ZONE_OF_A_SIDE = re.compile("{0}(?:{1})|(?:{1}){0}".format(_SIDE, "|".join(_ZON
 _ABOUT_TIME = re.compile(
     r"time|zeit|stamp|zone|hour|date|heure|时|utc|gmt|^\W*tz|[a-z]{2}/[a-z]", re.IGNORECASE
 )
+_OF_TIMES = re.compile(r"time|zeit|stamp|date|epoch|unix", re.IGNORECASE)
+_ALSO_A_WORD = re.compile(r"west|wet|(?-i:[Ee]st)", re.IGNORECASE)  # "load WEST", "wet bulb", "load_est"
 _ONE_MOMENT = re.compile(rf"[0-9]:[0-9]{{2}}[0-9:. apm]*\(?{zones.ZONE.pattern}", re.IGNORECASE)
 _DENIED = r"\b(?:not|nicht|converted from)(?: in| the)? "
 _FORMER_ZONE = re.compile(_DENIED + zones.ZONE.pattern, re.IGNORECASE)
@@ -193,16 +195,22 @@ class FileClock:
         if rows.any():
             stated = in_name or _in_notes([*table.grid.above, *table.grid.notes], name)
             if stated is None and self._key is None:
-                self._doubt_one_side(name)
+                self._doubt_other_columns(name)
             found.append((self.settle(stated), rows))
         return found
 
-    def _doubt_one_side(self, name: str) -> None:
-        """A header may give the zone only once, as in "start (UTC), end"."""
-        table = self._table
-        zoned = {own: stated.zone for own in table.header if (stated := zones.in_text(own)) and stated.zone}
-        if all(_leaves(own) != _leaves(name) for own in zoned):
-            for own in (own for own, zone in zoned.items() if self._differ(zone, self.zone)):
+    def _doubt_other_columns(self, name: str) -> None:
+        """A header may give the zone only once, as in "start (UTC), end" or "time, load (UTC)"."""
+        table, of_times, of_values = self._table, {}, {}
+        for place, own in enumerate(table.header):
+            if (stated := zones.in_text(own)) and stated.zone and place not in zone_columns(table):
+                if _OF_TIMES.search(own) or np.isnan(any_number(next(filter(None, table.cells(place)), ""))):
+                    of_times[own] = stated.zone
+                elif not _ALSO_A_WORD.fullmatch(stated.text):
+                    of_values[own] = stated.zone
+        # Beside "time (UTC)", a plain "time" is meant to be on another clock.
+        if all(_leaves(own) != _leaves(name) for own in of_times):
+            for own in (own for own, zone in (of_times | of_values).items() if self._differ(zone, self.zone)):
                 remedy = f"set {table.setting('timezone')}" if table.key else "add the zone to its name"
                 table.warn(f"{shown(name)} is read as {self.zone}, unlike {shown(own)}; {remedy}")
 

@@ -38,6 +38,8 @@ STATED = [
     (hours("time (UTC),{}"), 6),
     (hours("utc_timestamp,{}"), 6),
     (hours("TimeUTC,{}"), 6),
+    (hours("time_z,{}"), 6),
+    (hours("TimeZ,{}"), 6),
     (hours("Zeit [UTC+1],{}"), 7),
     (hours("time (Europe/London),{}"), 7),
     (hours("time (CET/CEST),{}"), 8),
@@ -135,6 +137,15 @@ def test_a_zone_that_only_one_end_of_a_stay_states_gets_a_warning(tmp_path):
     assert '"end" is read as Europe/Berlin, unlike "start (UTC)"' in warning
     study = load(tmp_path, SESSIONS, *BERLIN, "ev_sessions.timezone=UTC", data=data)
     assert (stays(study), study.warnings) == ([(10, 180)], ())
+
+
+@pytest.mark.parametrize(
+    "name, warns", [("load (UTC)", True), ("load_utc", True), ("load_est", False), ("load WEST", False)]
+)
+def test_a_zone_that_only_a_column_of_values_states_gets_a_warning(tmp_path, name, warns):
+    study = load(tmp_path, SIGNAL, *BERLIN, "dispatch.unit=kw", data=hours(f"time,{name}"))
+    assert study.signal.values[0] == 8
+    assert any(f'"time" is read as Europe/Berlin, unlike "{name}"' in one for one in study.warnings) == warns
 
 
 def epw(minutes=(60,)):
