@@ -14,6 +14,7 @@ def wander(rng, size, memory):
 def simulate(
     seed=0, days=14, r=4.0, c=5.0, cop=3.0, gain_kw=0.0, evening_kw=0.0, aperture_m2=0.0, mass=None,
     setback_c=3.0, cooling=False, unknown_c=0.0, step_min=5, deadband_c=0.5, setpoint_c=21.0,
+    rated_per_c=0.0,
 ):  # fmt: skip
     """An on/off unit with a thermostat, set back at night. `mass` is Cm and Rm."""
     rng, size = np.random.default_rng(seed), days * 1440 // step_min
@@ -24,13 +25,13 @@ def simulate(
     free_kw = free_kw + unknown_c * wander(rng, size, 180 / step_min) / r
     cm, rm = mass or (1, np.inf)
     rates = [[-1 / r / c - 1 / rm / c, 1 / rm / c, 1 / c], [1 / rm / cm, -1 / rm / cm, 0], [0, 0, 0]]
-    step, rated_kw = expm(np.array(rates) * step_min / 60), 36 / r / cop
+    step, rated_kw = expm(np.array(rates) * step_min / 60), 36 / r / cop * (1 + rated_per_c * ambient_c)
     state, runs, rows = np.array([21.0, 21.0, 0.0]), False, []
     for k in range(size):
         ahead_c = sign * (state[0] - setpoint_c) + setback_c * (hour[k] < 6 or hour[k] >= 22)
         runs = ahead_c < (deadband_c if runs else -deadband_c)
-        rows.append((state[0], runs * rated_kw))
-        state[2] = ambient_c[k] / r + free_kw[k] + sign * cop * runs * rated_kw
+        rows.append((state[0], runs * rated_kw[k]))
+        state[2] = ambient_c[k] / r + free_kw[k] + sign * cop * runs * rated_kw[k]
         state = step @ state
     temperature_c, power_kw = np.array(rows).T
     return pd.DataFrame(

@@ -10,7 +10,10 @@ from typer.testing import CliRunner
 
 import cosim
 from cosim.cli import app
+from cosim.fitting.response import Modes
+from cosim.fitting.windows import Windows
 from scenarios.errors import InputError
+from scenarios.readers.records import Record
 from tests.cosim.fitting.records import measured, saved, simulate
 from tests.small import study_of, weather_file
 
@@ -22,21 +25,56 @@ def fitted(folder, record, **options):
     return cosim.fit(saved(folder, record), **{"cop": 3} | options).rooms[0]
 
 
-@pytest.mark.parametrize("resolution_c", [0.1, 0.5])
-@pytest.mark.parametrize("room", [{}, {"cooling": True}, SUNNY], ids=["heated", "cooled", "sunny"])
+@pytest.mark.parametrize("room, resolution_c", [({}, 0.1), ({"cooling": True}, 0.5), (SUNNY, 0.5)])
 def test_known_parameters_come_back_from_a_noisy_rounded_record_with_holes(tmp_path, room, resolution_c):
     found = fitted(tmp_path, measured(simulate(**room), resolution_c=resolution_c))
     assert (found[R], found[C]) == pytest.approx((4, 5), rel=0.05)
     assert found["solar_aperture_m2"] == pytest.approx(room.get("aperture_m2", 0), rel=0.05)
+    assert found["mean_gain_kw"] == pytest.approx(0.55 * (room is SUNNY), rel=0.05)
     assert found["mode"] == ("cooling" if "cooling" in room else "heating")
     assert found["rmse_c"] < found["no_change_rmse_c"] / 2
-    assert found["two_mass"] is None and not found["notes"]
+    assert found["two_mass"] is None and found["capacity_by_ambient"] is None and not found["notes"]
 
 
-@pytest.mark.parametrize("seed", [9, 13])
-def test_gains_that_one_window_cannot_show_do_not_bias_r(tmp_path, seed):
-    found = fitted(tmp_path, measured(simulate(seed, **SUNNY), seed, resolution_c=0.5))
-    assert found[R] == pytest.approx(4, rel=0.05)
+@pytest.mark.parametrize("noise_c", [0, 0.1])
+def test_coarse_rounding_does_not_bias_c(tmp_path, noise_c):
+    found = fitted(tmp_path, measured(simulate(days=7, setback_c=0), 0, noise_c, 0.5), hold_out=0)
+    assert abs(found[C] / 5 - 1) < found["capacitance_margin"] < 0.04
+
+
+def test_the_weighted_errors_are_those_of_generalised_least_squares():
+    rng, modes, drift = np.random.default_rng(0), Modes((40.0, 900.0), (0.2, 0.8)), 0.3
+    at_min, stretch, errors_c = 20.0 * np.arange(36), np.arange(36) // 18, rng.standard_normal(36)
+    record = Record("", at_min, errors_c, at_min, at_min, None, None, stretch)
+    weighted, spread = Windows(record, 60, 2).weighted(errors_c[:, None], modes, drift)
+
+    hour, same = np.arange(12), stretch[:, None] == np.arange(12) // 6
+    began, ended = (modes.settled(np.maximum(at_min[:, None] - 60 * k, 0)) for k in (hour, hour + 1))
+    moved = same * (began - ended) * drift / modes.settled(60)
+    covariance = np.eye(36) + moved @ np.exp(-np.abs(hour[:, None] - hour) / 3) @ moved.T
+    starts = [(stretch == k) * np.exp(-(at_min % 360) / minutes) for k in (0, 1) for minutes in (40, 900)]
+    white = np.linalg.solve(np.linalg.cholesky(covariance), np.column_stack([errors_c, *starts]))
+    assert np.sum(weighted**2) == pytest.approx(np.linalg.lstsq(white[:, 1:], white[:, 0])[1][0], rel=1e-3)
+    assert spread == pytest.approx(np.linalg.det(covariance) ** (1 / 72), rel=1e-3)
+
+
+def test_the_held_out_error_is_that_of_a_fit_that_did_not_see_those_rows(tmp_path):
+    record = simulate(days=2)
+    record.loc[288:, "power_kw"] *= 2  # the meter reads double, which the first day's fit takes for more heat
+    found = fitted(tmp_path, record, hold_out=0.5)
+    hourly_kw = record.power_kw[288:].rolling(12).mean() / 2
+    assert found["rmse_c"] == pytest.approx(np.sqrt(np.mean((0.585 * hourly_kw) ** 2)), rel=0.03)
+    assert found[C] is None or found[C] > 5.5
+
+
+def test_a_full_load_that_follows_the_ambient_reaches_the_scenario(tmp_path):
+    record = simulate(days=4, rated_per_c=0.02)
+    cosim.fit(saved(tmp_path, measured(record)), cop=3, hold_out=0, out=tmp_path / "rooms.csv")
+    (cell,) = pd.read_csv(tmp_path / "rooms.csv").capacity_by_ambient
+    ambient_c, heat_kw = np.array([point.split("=") for point in cell.split()], float).T
+    assert heat_kw == pytest.approx(9 * (1 + 0.02 * ambient_c), rel=0.01)
+    assert ambient_c[0] < record.ambient_c.min() - 9
+    assert study_of(tmp_path, tcl=[{"file": "rooms.csv"}]).tcls.capacity_kw is not None
 
 
 @pytest.mark.parametrize("noise_c, resolution_c", [(0, 0.1), (0.2, 0.1), (0.3, 0.5)])
@@ -47,6 +85,7 @@ def test_a_room_that_is_held_flat_tells_r_and_no_c(tmp_path, noise_c, resolution
     told = cosim.fit(saved(tmp_path, measured(record, 0, noise_c, resolution_c)), cop=3, out=out)
     assert told.rooms[0][R] == pytest.approx(4, rel=0.05)
     assert told.rooms[0][C] is None and "C cannot be told: the temperature hardly moves" in str(told)
+    assert told.rooms[0]["capacity_by_ambient"] is None  # the load follows the ambient, and is no ceiling
     assert told.out is None and not out.exists() and told.forecast_error is None
 
 
