@@ -52,7 +52,7 @@ def plain_name(name: str) -> str:
 
 def stem(name: str) -> str:
     """A plain name without its unit or format in brackets, and without its time zone."""
-    return plain_name(ZONE.sub("", _BRACKETS.sub("", name)))
+    return plain_name(ZONE.sub("", _BRACKETS.sub("", unicodedata.normalize("NFKC", name))))
 
 
 def from_text(text: str, names: Collection[str]) -> Cells:
@@ -236,6 +236,7 @@ def _zoneless(name: str) -> str:
 
 def _is_units(cells: list[str]) -> bool:
     unit = r"[\[(].*[\])]|[-%]?|[km]?wh?|°?[cfk]|m?s|min|h|°?[ck]/kw|kwh/°?[ck]|hh:mm(:ss)?"
+    unit += r"|[ckm]?m|m/s|wh?/m\^?[2²]|hpa|mbar|lx|°|deg(rees)?"  # of a weather file's other columns
     return all(re.fullmatch(unit, cell, re.IGNORECASE) or ZONE.fullmatch(cell) for cell in cells)
 
 

@@ -37,6 +37,13 @@ def test_a_typical_year_ends_each_hour_and_wraps_round(tmp_path, data):
     assert study.files[0].totals["rows"] == 8760
 
 
+def test_tmy3_with_wide_brackets_or_a_row_of_units(tmp_path):
+    day = "\n".join(TMY3.split("\n")[:50]).replace("Dew-point (C)", "Hvis")
+    for data in (day.replace("(", "\uff08").replace(")", "\uff09"), day.replace("(C)\n", "(C)\n,,m,C\n")):
+        study = load(tmp_path, WEATHER, "weather.day=2030-01-01", data=data)
+        assert study.ambient_c[60] == pytest.approx(typical_c(date(2001, 1, 1), 1))
+
+
 def test_leap_years_and_missing_hours_of_a_typical_year(tmp_path):
     data = EPW.replace(f",3,1,2,60,?9,{typical_c(date(2001, 3, 1), 2)}", ",3,1,2,60,?9,99.9")
     study = load(tmp_path, WEATHER, "time.start=2024-02-29", data=data)
