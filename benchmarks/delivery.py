@@ -36,15 +36,22 @@ WORLDS = {
     "mild": ("rough-day", {"weather.ambient_c": 18}, (0.95,)),
     "bursts": ("rough-day", {"communication.loss": 0.1, "communication.burst_min": 10}, (0.95,)),
     "steady-owners": ("rough-day", {"forecast_error.setpoint_changes_per_day": 0}, (0.95,)),
+    "rougher-devices": ("rough-day", {}, (0.95,)),
+    "rougher": ("rough-day", {}, (0.95,)),
 }
+# The tables whose keys are in truth twice what the scenario states.
+DOUBLED = {"rougher-devices": ("forecast_error",), "rougher": ("forecast_error", "communication")}
 
 
-def row(scenario, overrides, target, periods, seed):
+def row(scenario, overrides, target, periods, seed, doubled=()):
     sums, costs_kw, runs = Counter(), Counter(), 0
+    rougher = {key: 2 * value for key, value in ROUGHNESS.items() if key.startswith(doubled)}
     while sums["periods"] < periods:
-        study = load_study(scenario, {**overrides, "evaluation.delivery_target": target, "seed": seed + runs})
+        stated = {**overrides, "evaluation.delivery_target": target, "seed": seed + runs}
+        study = load_study(scenario, stated)
+        truth = load_study(scenario, stated | rougher) if rougher else None
         feeder, began = make_feeder(study), time.process_time()
-        verdict = replay(study, feeder).verdict
+        verdict = replay(study, feeder, truth=truth).verdict
         sums.update(
             seconds=time.process_time() - began,
             periods=verdict.periods,
@@ -94,4 +101,14 @@ if __name__ == "__main__":
         print(world)
         for target in given.targets or (0, *targets):
             periods = given.periods if target else given.periods // 4
-            print(row(scenario, overrides | changes, target or None, periods, given.first_seed), flush=True)
+            print(
+                row(
+                    scenario,
+                    overrides | changes,
+                    target or None,
+                    periods,
+                    given.first_seed,
+                    DOUBLED.get(world, ()),
+                ),
+                flush=True,
+            )

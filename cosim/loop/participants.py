@@ -45,7 +45,8 @@ class Checkpoint:
 class Participants:
     """`seed` draws the commands, the channel's events and the forecast errors; the fleet is the study's.
 
-    If the run `goes_on` after `end_min`, the periods after that get their notice.
+    If the run `goes_on` after `end_min`, the periods after that get their notice. The devices and links are
+    those of `truth`, if the same fleet is rougher than `study` states.
     """
 
     def __init__(
@@ -62,14 +63,16 @@ class Participants:
         plant: RunningPlant | None = None,
         detailed: bool = False,
         goes_on: bool = True,
+        truth: Study | None = None,
     ) -> None:
+        truth = truth or study
         seed = study.scenario.seed if seed is None else seed
         self.study, self.feeder = study, feeder
         self.first_min = start.minute if start else 0
         self.end_min = study.scenario.time.duration_min if end_min is None else end_min
         origin_min = int((start.arrays if start else {}).get("dispatcher/agenda/origin_min", self.first_min))
         notice = Notice.of(study, origin_min, max(self.end_min, goes_on * study.scenario.time.duration_min))
-        self.uplink = Channel(study, "up", seed)
+        self.uplink = Channel(truth, "up", seed)
         self.estimator = Estimator(study)
         self.service = BandService(study, feeder, source)
         self.plugged: list[Controller] = []
@@ -86,15 +89,15 @@ class Participants:
             plugged = PluggedAggregator(aggregator, study, self.first_min, detailed)
             self.dispatcher = Dispatcher(study, feeder, lambda study: plugged, notice, seed)
             self.plugged.append(plugged)
-        self.downlink = Channel(study, "down", seed)
-        self.devices = Devices(study, seed, self.end_min, plant.controlled if plant else None)
+        self.downlink = Channel(truth, "down", seed)
+        self.devices = Devices(truth, seed, self.end_min, plant.controlled if plant else None)
         shadow = Shadow if plant is None else PlantShadow if plant.shadow else NoShadow
         # Another operator does not follow the signal, so none of its commands counts as a clipped signal.
         judged = study if operator is None else replace(study, signal=None)
         self.ledger = Ledger(
             judged,
             feeder,
-            shadow(study, seed, self.end_min, plant.shadow if plant else None),
+            shadow(truth, seed, self.end_min, plant.shadow if plant else None),
             detailed=detailed,
             own_aggregator=aggregator is None,
         )

@@ -71,11 +71,13 @@ def replay(
     seed: int | None = None,
     aggregator: AggregatorClass | None = None,
     detailed: bool = False,
+    truth: Study | None = None,
 ) -> Played:
     """Play `minutes`: by default a Band's whole window, or else the rest of the run.
 
     A Band stays in force throughout; a source is asked at every update. A sequence of commands has one in kW
     for each period played. Without `feeder` nothing is solved or counted there.
+    `truth` is that of Participants.
     """
     time, first_min = study.scenario.time, start.minute if start else 0
     update_min = len(band.firm) * time.period_min if isinstance(band, Band) else time.update_min
@@ -94,6 +96,7 @@ def replay(
         source=_always(band) if isinstance(band, Band) else band,
         aggregator=aggregator,
         detailed=detailed,
+        truth=truth,
         goes_on=commands is None and not isinstance(band, Band),
     )
     if commands is not None:

@@ -21,7 +21,7 @@ from simulators.aggregation.timed_feedback import TimedFeedback
 from simulators.estimation.estimator import Estimate
 from simulators.estimation.foresight import predicted
 from simulators.estimation.prediction import Predictor
-from simulators.messages import Messages
+from simulators.messages import Messages, select
 from simulators.offering.forecast import Forecast, Forecaster, settings_of
 from simulators.offering.service import Offer, refusals_as_input_errors
 from simulators.operator.notice import Notice
@@ -145,12 +145,17 @@ class Dispatcher:
         ahead_min = (self.notice.announces(minute + 1) or minute + 1) - minute
         decided_kw, correction_kw = self._decide(situation, ahead_min)
         messages, table_kw = self._protocol.send(situation, decided_kw, correction_kw, ahead_min)
+        setpoints_kw = messages["power_kw"][: table_kw.shape[1]]
+        if isinstance(self._aggregator, Feedback) and np.count_nonzero(resting := self._aggregator.resting):
+            messages, table_kw = (
+                select(messages, ~resting[messages["device"]]),
+                np.where(resting, np.nan, table_kw),
+            )
         plain = not self.notice.notice_s and self._study.scenario.communication.protocol == "setpoint"
         self.sent_kw = table_kw[0] if plain else table_kw
         period, held = self.agenda.periods[0], getattr(self._aggregator, "held_by_feeder", False)
         self.promised_kw = period.promised_kw(minute)
         self.agenda.end_minute(minute)
-        setpoints_kw = messages["power_kw"][: table_kw.shape[1]]
         return Dispatch(period.offer, situation, setpoints_kw, held, period.command_kw, messages)
 
     def _situation(self, estimate: Estimate, after_s: float) -> Situation:

@@ -11,13 +11,16 @@ import numpy as np
 from scenarios.arrays import Flags, Floats
 from scenarios.study import Study
 from simulators.aggregation.aggregator import Situation
+from simulators.aggregation.caps import Caps
 from simulators.aggregation.feeder_guard import FeederGuard
-from simulators.aggregation.sharing import Aim, Ranges, share
+from simulators.aggregation.sharing import Aim, Ranges, pinned, share
 from simulators.aggregation.sparing import Sparing
 from simulators.devices.model import Limits
 from simulators.devices.physics import FleetConditions, FleetState
 from simulators.estimation.estimator import Estimate
 from simulators.estimation.prediction import Predictor
+from simulators.offering.margins.devices import sudden_kw
+from simulators.offering.margins.resting import Resting
 from simulators.offering.margins.slips import Slips
 
 # Messages missed in a row, after which a link that fails in bursts is taken to be down.
@@ -34,6 +37,7 @@ class Feedback:
         self._model = model = Predictor(study)
         self._physics, layout = model.physics, model.layout
         self._all = np.arange(layout.size)
+        self._slack_kw = sudden_kw(study)  # of error, for which no resting unit is woken
         self._guard: FeederGuard | None = None
         self.held_by_feeder = False  # in the last minute
         self.correction_kw = np.zeros(layout.size)  # of the plan, in the last decision
@@ -45,10 +49,13 @@ class Feedback:
         self._lags = bool(layout.lag_min.any())
         self._lead_min = model.delay_min + (layout.lag_min + 1 - 1 / self._reached) * (layout.lag_min > 0)
         self._leads = bool(self._lead_min.any())
+        self._caps = Caps(model) if self._lead_min[self._physics.capped].any() else None
 
         target = study.scenario.evaluation.delivery_target
         self._sparing = None if target is None else Sparing(study, target)
         self._slips = None if target is None else Slips(study, target)
+        self._resting = None if target is None else Resting(study, target)
+        self.resting = np.zeros(layout.size, bool)  # the units that are to get no message
 
         # Only the kind of each link is used, never the times of its outages.
         links = study.links
@@ -57,7 +64,12 @@ class Feedback:
         self._fail_together = np.array(shared)[layout.link]
 
     def setpoints_kw(self, now: Situation) -> Floats:
+        self._begin(now)
         return self._shared_kw(now, *self._survey(now))
+
+    def _begin(self, now: Situation) -> None:
+        if self._resting:
+            self.resting = self._resting.units(now.estimate)
 
     def _survey(self, now: Situation) -> tuple[Aim, Ranges, Floats | float]:
         """What is wanted, what the devices can do, and what lagging ones draw with a setpoint of 0."""
@@ -70,16 +82,20 @@ class Feedback:
             )
         aim = self._aim(now)
         body, conditions, limits = self._at_landing(now.estimate, now.leaves_s / 60)
+        if self._caps:
+            limits = self._caps.limits(aim, limits)
         coasting_kw = (1 - self._reached) * body.output_kw if self._lags else 0.0
         return aim, self._choices(aim, now, body, conditions, limits, coasting_kw), coasting_kw
 
     def _shared_kw(self, now: Situation, aim: Aim, choices: Ranges, coasting_kw: Floats | float) -> Floats:
-        if self._guard is None:
-            power_kw = share(aim, choices)
+        if np.count_nonzero(self.resting):
+            power_kw = self._around_resting_kw(now, aim, choices)
         else:
-            power_kw, self.held_by_feeder = self._guard.share(now.minute, aim, choices)
+            power_kw = self._guarded_kw(now, aim, choices)
         self._owed_kw_min = self._owed_kw_min + aim.weight * (aim.plan_kw - power_kw)
         self.correction_kw = aim.weight * (power_kw - aim.plan_kw)
+        if self._caps:
+            power_kw = self._caps.lifted_kw(aim, now.estimate, power_kw)
         if self._lags:
             full_kw = self._physics.full_kw(now.estimate.conditions)
             power_kw = np.clip((power_kw - coasting_kw) / self._reached, self._physics.min_kw, full_kw)
@@ -89,6 +105,28 @@ class Feedback:
         if choices.spared_kw is not None:
             waiting_kw = np.maximum(waiting_kw, choices.spared_kw)
         return np.where(aim.weight > 0, power_kw, waiting_kw)
+
+    def _guarded_kw(self, now: Situation, aim: Aim, choices: Ranges) -> Floats:
+        if self._guard is None:
+            return share(aim, choices)
+        power_kw, self.held_by_feeder = self._guard.share(now.minute, aim, choices)
+        return power_kw
+
+    def _around_resting_kw(self, now: Situation, aim: Aim, choices: Ranges) -> Floats:
+        """The others make up for what the resting units draw. As few as possible are woken to help them."""
+        assert now.estimate.learned
+        acts_min = now.minute + self._lead_min + now.leaves_s / 60
+        own_kw = now.estimate.learned.thermostats.matching_kw(now.estimate.conditions, acts_min)
+        power_kw = self._guarded_kw(now, aim, pinned(choices, self.resting, own_kw))
+        missing_kw = aim.total_kw - aim.weight @ power_kw
+        if (lacking_kw := abs(missing_kw) - self._slack_kw) <= 0:
+            return power_kw
+        way = np.sign(missing_kw)
+        help_kw = way * aim.weight * ((choices.most_kw if way > 0 else choices.least_kw) - own_kw)
+        order = (self.resting & (help_kw > 0)).nonzero()[0]
+        order = order[np.argsort(-help_kw[order], kind="stable")]
+        self.resting[order[np.cumsum(help_kw[order]) - help_kw[order] < lacking_kw]] = False
+        return self._guarded_kw(now, aim, pinned(choices, self.resting, own_kw))
 
     def _choices(
         self,
@@ -143,14 +181,23 @@ class Feedback:
             # A unit that runs is favoured, because every switch locks it for a cycle.
             due_kw_min[units] += (physics.cycle_min * full_kw)[units] * running[units]
         need = due_kw_min / np.maximum(full_kw, 1e-9)
-        spared_kw = None
+        spared_kw, reserve = None, between | deaf
         if self._sparing:
             spared_kw = np.where(deaf, -np.inf, self._sparing.least_kw(estimate, body, conditions, limits))
+            unseen, leaving = self._sparing.doubtful(estimate, conditions)
+            reserve |= leaving
+            least_kw, most_kw = (
+                np.where(unseen, np.clip(edge_kw, least_kw, most_kw), end_kw)
+                for edge_kw, end_kw in (
+                    (np.minimum(aim.low_kw, aim.high_kw), least_kw),
+                    (np.maximum(aim.low_kw, aim.high_kw), most_kw),
+                )
+            )
         return Ranges(
             least_kw,
             most_kw,
             start_kw,
-            between | deaf,
+            reserve,
             physics.relay,
             physics.min_charge_kw,
             need,
@@ -182,7 +229,8 @@ class Feedback:
 
         edges = np.cumsum([0, *(len(one.goal_kw) for one in (now, *now.ahead))])
         last = edges[now.meant_for + 1] - 1
-        ahead = np.clip(self._lead_min + now.leaves_s / 60, edges[now.meant_for], last)
+        lead_min = self._lead_min + now.leaves_s / 60
+        ahead = np.clip(lead_min, edges[now.meant_for], last)
         now = now.joined() if np.count_nonzero(now.meant_for) else now
         row = ahead.astype(int)
         rows = np.array([row, np.minimum(row + 1, last)])
@@ -205,7 +253,8 @@ class Feedback:
             total_kw += now.present[middle] @ now.baseline_kw[middle] + weight @ baseline_kw - planned_zero_kw
         else:
             total_kw += now.declared_kw[middle]
-        return Aim(plan_kw, low_kw, high_kw, baseline_kw, weight, total_kw)
+        aim = Aim(plan_kw, low_kw, high_kw, baseline_kw, weight, total_kw)
+        return self._caps.extended(aim, now.estimate, np.maximum(lead_min - ahead, 0)) if self._caps else aim
 
     def _at_landing(
         self, estimate: Estimate, leaves_min: Floats

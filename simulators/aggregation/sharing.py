@@ -38,6 +38,14 @@ class Ranges:
     passed_on_kw: float = 0.0  # of the on/off units' plan, which the other devices should take over
 
 
+def pinned(choices: Ranges, devices: Flags, power_kw: Floats) -> Ranges:
+    """The choices that are left if these devices draw this power whatever they are told."""
+    least_kw, most_kw = (
+        np.where(devices, power_kw, end_kw) for end_kw in (choices.least_kw, choices.most_kw)
+    )
+    return replace(choices, least_kw=least_kw, most_kw=most_kw)
+
+
 def share(aim: Aim, choices: Ranges) -> Floats:
     if choices.spared_kw is not None:
         choices = _spared(aim, choices, choices.spared_kw)

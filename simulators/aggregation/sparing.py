@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from scenarios.arrays import Floats
+from scenarios.arrays import Flags, Floats
 from scenarios.study import Study
 from simulators.devices.model import Limits
 from simulators.devices.physics import FleetConditions, FleetState, Physics
@@ -22,7 +22,19 @@ class Sparing:
         self._rooms, self._cars, self._heating = layout.parts["tcl"], layout.parts["ev"], study.tcls.heating
         self._level_per_kw = self._physics.models[0].level_per_kw
         self._early_min = np.full(layout.size, early_min(study, risk_of(target)))
-        self._sudden_kw = sudden_kw(study)
+        self._sudden_kw, self._visits = sudden_kw(study), study.visits
+        self._may_be_late = bool(study.scenario.forecast_error.arrival_late_min)
+
+    def doubtful(self, estimate: Estimate, now: FleetConditions) -> tuple[Flags, Flags]:
+        """The cars that may be late and have not reported yet, and those that may leave at any time."""
+        unseen, leaving = np.zeros((2, self._physics.layout.size), bool)
+        if len(self._visits.car) and (self._may_be_late or self._early_min[0]):
+            cars = self._cars
+            visit = now.visit[cars.start - cars.stop :]
+            arrival_min, departure_min = self._visits.arrival_min[visit], self._visits.departure_min[visit]
+            unseen[cars] = (visit >= 0) & self._may_be_late & (arrival_min > estimate.reports.minute[cars])
+            leaving[cars] = (visit >= 0) & (departure_min - now.minute < self._early_min[0])
+        return unseen, leaving
 
     def least_kw(self, estimate: Estimate, body: FleetState, now: FleetConditions, limits: Limits) -> Floats:
         """For each device, in the state that its setpoint will meet; -inf for one that is in no danger."""

@@ -11,7 +11,7 @@ from scenarios.arrays import Flags, Floats
 from scenarios.study import Study
 from simulators.aggregation.aggregator import Situation
 from simulators.aggregation.feedback import Feedback
-from simulators.aggregation.sharing import Aim, Ranges
+from simulators.aggregation.sharing import Aim, Ranges, pinned
 from simulators.devices.model import clip
 from simulators.estimation.estimator import Estimate
 from simulators.estimation.foresight import after_a_minute
@@ -36,6 +36,7 @@ class TimedFeedback(Feedback):
         delay_min = self._model.timing.down_s / 60
         lands_min = np.maximum(delay_min + now.leaves_s / 60, 0.0)
         self._unheard = super()._deaf(estimate)
+        self._begin(now)
         rows = []
         for ahead, then in enumerate(now.minutes(max(math.ceil(lands_min.max()) + _PLAYED_MIN, least_min))):
             before_kw, too_late = now.estimate.intended_kw(ahead), lands_min >= ahead + 1
@@ -59,11 +60,7 @@ class TimedFeedback(Feedback):
             alone_kw = self._physics.limits(now.estimate.body, now.estimate.conditions).uncontrolled_kw
             asked_kw = np.where(np.isnan(before_kw), alone_kw, before_kw)
             kept_kw = self._response_kw(now, asked_kw, choices, coasting_kw)
-            choices = replace(
-                choices,
-                least_kw=np.where(too_late, kept_kw, choices.least_kw),
-                most_kw=np.where(too_late, kept_kw, choices.most_kw),
-            )
+            choices = pinned(choices, too_late, kept_kw)
         # A minute that it is too late for keeps what was sent, which holds on if no later command is known.
         if self._broadcast and not too_late.all():
             return self._on_one_position(now, aim, choices, coasting_kw)

@@ -105,7 +105,7 @@ class Physics:
                 self.cycle_min[part] = np.maximum(model.switches.cycle_min, 1)
         self.units = self.relay.nonzero()[0]
         self._slack_kw = _SLACK / joined(model.level_per_kw for model in models)
-        self._capped: Flags = joined(np.full(model.size, model.capped) for model in models)
+        self.capped: Flags = joined(np.full(model.size, model.capped) for model in models)
         self._any_lag = bool(layout.lag_min.any())
         self._any_min_charge = bool(self.min_charge_kw.any())
         self.rough = self._any_lag or self._any_min_charge or any(model.rough for model in models)
@@ -219,7 +219,7 @@ class Physics:
         lowered = (forced_kw < -_OVERRIDE_KW) & (asked_kw > limits.most_kw + _OVERRIDE_KW)
         raised |= asked_kw < self.min_kw - _OVERRIDE_KW
         lowered |= asked_kw > np.where(self.relay, self.max_kw, self.full_kw(now)) + _OVERRIDE_KW
-        refused = (raised & ~self._capped) | lowered
+        refused = (raised & ~self.capped) | lowered
         for model, part, own, conditions in self.each(response.state, now):
             if model.switches:
                 told_on = held_kw[part] > model.full_kw(conditions) / 2

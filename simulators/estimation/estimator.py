@@ -87,7 +87,7 @@ class Estimator:
         body, surprises, reports = last.body, last.surprises, last.reports
         known_min = np.full(model.layout.size, last.minute)
         if learning and minute > last.minute:
-            learning.begin(model.asked_kw(sent_kw), last.conditions.present)
+            learning.begin(model.asked_kw(sent_kw), last.conditions)
         telemetry, previews = _apart(telemetry)
         for sent_min, report, fresh in self._news(telemetry, reports.minute):
             body, reports = self._read(report, fresh, body, reports)

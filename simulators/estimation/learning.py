@@ -9,13 +9,14 @@ import numpy as np
 from scenarios.arrays import Flags, Floats
 from scenarios.errors import InputError
 from scenarios.study import Study
-from simulators.devices.physics import FleetState
+from simulators.devices.physics import FleetConditions, FleetState
 from simulators.estimation.bias import Bias
 from simulators.estimation.ceilings import Ceilings
 from simulators.estimation.meters import Meters
 from simulators.estimation.prediction import Predictor, Surprises
 from simulators.estimation.record import Record
 from simulators.estimation.refusals import Refusals
+from simulators.estimation.thermostats import Thermostats
 from simulators.messages import Messages
 from simulators.state import Arrays, nest, unnest
 
@@ -26,6 +27,7 @@ class Learned(NamedTuple):
     unknown_share: Floats  # of its bias
     refusal_edges_c: Floats  # `Refusals.edges_c`
     refusing: Flags  # `Refusals.lately`
+    thermostats: Thermostats
 
 
 class Learning:
@@ -37,14 +39,17 @@ class Learning:
         self._ceilings = Ceilings(model.physics)
         self._refusals = Refusals(model.physics, study.tcls.heating)
         self._meters = Meters(model.layout.size, self.record.history_min, age_min)
+        self._thermostats = Thermostats(study, model.physics)
 
     @property
     def learned(self) -> Learned:
-        return Learned(self._bias.unlearned, self._refusals.edges_c, self._refusals.lately)
+        return Learned(self._bias.unlearned, self._refusals.edges_c, self._refusals.lately, self._thermostats)
 
-    def begin(self, sent_kw: Floats, present: Flags) -> None:
+    def begin(self, sent_kw: Floats, before: FleetConditions) -> None:
         """Begin a minute, with the setpoints that acted in the one before."""
-        self._meters.sent(np.nan_to_num(sent_kw) * present)
+        if np.count_nonzero(alone := np.isnan(sent_kw)):
+            sent_kw = np.where(alone, self._thermostats.power_kw(before, before.minute), sent_kw)
+        self._meters.sent(sent_kw * before.present)
 
     def read(self, now: int, minute: int, report: Messages, fresh: Flags, body: FleetState) -> None:
         """Take in the reports that were sent in `minute`."""
@@ -59,6 +64,7 @@ class Learning:
         self._bias.read(report, fresh, gap_min, mean_kw, body, planned)
         self._ceilings.read(report, fresh, gap_min, mean_kw, planned)
         self._refusals.read(minute, report, fresh, gap_min, planned)
+        self._thermostats.read(minute, report, fresh)
 
     def end(self, minute: int, promised_kw: float, surprises: Surprises) -> Surprises:
         """Judge a period that is over, and give the surprises with what each kind has learned."""
@@ -80,11 +86,12 @@ class Learning:
         for name, part in self._parts() if saved else ():
             part.restore(unnest(name, saved))
 
-    def _parts(self) -> list[tuple[str, Record | Bias | Ceilings | Refusals | Meters]]:
+    def _parts(self) -> list[tuple[str, Record | Bias | Ceilings | Refusals | Meters | Thermostats]]:
         return [
             ("record", self.record),
             ("bias", self._bias),
             ("ceilings", self._ceilings),
             ("refusals", self._refusals),
             ("meters", self._meters),
+            ("thermostats", self._thermostats),
         ]

@@ -105,3 +105,37 @@ def test_lost_setpoints_do_not_overload_the_feeder(tmp_path):
     )
     verdict = replay(study, make_feeder(study)).verdict
     assert (verdict.feeder_violations, verdict.periods_kept) == (0, 4)
+
+
+@pytest.mark.parametrize("curtailable", [0, 1])
+@pytest.mark.parametrize(
+    "output", [{"00:00": 0, "01:00": 1, "03:00": 0}, {"00:00": 1, "00:20": 1, "00:21": 0}]
+)
+def test_pv_behind_a_late_link_leaves_no_error(tmp_path, curtailable, output):
+    study = study_of(
+        tmp_path,
+        battery=[BATTERY],
+        pv=[{"rated_kw": 20, "curtailable": curtailable, "daily_output": output}],
+        communication={"latency_s": 20},
+        tracking={"allowance_kw_min": 10},
+        dispatch={"pattern": "alternate"},
+        time={"duration_min": 90},
+        evaluation=TARGET,
+    )
+    assert replay(study, None).verdict.periods_kept == 6
+
+
+@pytest.mark.parametrize("latency_s", [20, 60, 90])
+def test_a_late_link_leaves_no_car_to_protect_itself_as_it_goes(tmp_path, latency_s):
+    study = study_of(
+        tmp_path,
+        battery=[BATTERY],
+        ev=[{**CAR, "arrival": "00:00", "departure": "00:53", "target_kwh": 23}],
+        communication={"latency_s": latency_s},
+        tracking={"allowance_kw_min": 100},
+        dispatch={"pattern": "lower"},
+        time={"duration_min": 60},
+        evaluation=TARGET,
+    )
+    verdict = replay(study, None).verdict
+    assert (verdict.periods_kept, verdict.ev_shortfall_kwh) == (4, 0)

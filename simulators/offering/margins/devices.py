@@ -107,17 +107,23 @@ def _of_cars(study: Study, stores: Stores, window_min: int, risk: float) -> Iter
     if not ((at_risk := np.maximum(late, early) > risk) & there).any() and not error.departure_early_min:
         return
 
-    def floor_kwh(ready_min: Floats) -> Floats:
-        charged_kwh = (
-            np.multiply(stores.charge_kw, stores.efficiency) * np.maximum(ready_min - minutes - 1, 0) / 60
-        )
-        return np.asarray(np.maximum(np.asarray(stores.target_kwh) - charged_kwh, stores.min_kwh))
-
-    ahead_kwh = there * (floor_kwh(departure_min - early_min(study, risk)) - floor_kwh(1.0 * departure_min))
+    ahead_kwh = ready_sooner_kwh(stores, window_min, early_min(study, risk))
     swing_kw = np.where(at_risk, sudden_kw(study), np.inf)
     share = np.where(at_risk, (1 - late) * (1 - early), 1.0)
     if ahead_kwh.any() or (at_risk & there).any():
         yield "off_plan", Margin(above_floor=ahead_kwh, power_share=share, swing_kw=swing_kw)
+
+
+def ready_sooner_kwh(stores: Stores, window_min: int, sooner_min: Floats | float) -> Floats:
+    """How much more each car must hold in each minute to be ready so much before it leaves."""
+    minutes, departure_min = np.arange(window_min)[:, None], np.asarray(stores.departure_min, float)
+    kwh_per_min = np.multiply(stores.charge_kw, stores.efficiency) / 60
+    sooner_kwh, due_kwh = (
+        np.maximum(stores.target_kwh - kwh_per_min * np.maximum(ready_min - minutes - 1, 0), stores.min_kwh)
+        for ready_min in (departure_min - sooner_min, departure_min)
+    )
+    there = (np.asarray(stores.arrival_min) <= minutes) & (minutes < departure_min)
+    return np.asarray(there * (sooner_kwh - due_kwh))
 
 
 def _beyond(minutes: np.ndarray, mean_min: float) -> Floats:

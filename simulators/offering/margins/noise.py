@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
+from statistics import NormalDist
 
 import numpy as np
 
-from scenarios.arrays import Floats
+from scenarios.arrays import Flags, Floats
 from scenarios.study import Study
 from simulators.channel.timing import Timing
 from simulators.devices.kinds.rooms.owners import DAY_MIN
 from simulators.devices.physics import Physics
-from simulators.offering.forecast import Forecast
+
+# The share of a thermostat's switches that are foreseen for the wrong minute, over the square of the minutes
+# ahead. It fits rough-day from 0 to 120 s of latency, and with a report every 5 min.
+_MISTIMED = 0.02
 
 
 def setpoint_loss(study: Study) -> Floats:
@@ -22,35 +26,54 @@ def setpoint_loss(study: Study) -> Floats:
 
 
 class Noise:
-    """Each source is a stream of independent events, whose variances add up (Campbell's theorem)."""
+    """Each source is a stream of independent events, whose variances add up (Campbell's theorem).
 
-    def __init__(self, study: Study) -> None:
+    Attributes
+    ----------
+    picks_units : bool
+        Whether the aggregator chooses which on/off units run.
+    """
+
+    def __init__(self, study: Study, risk: float) -> None:
         self._study, self._physics, timing = study, Physics.of_forecast(study), Timing(study)
-        self._loss = setpoint_loss(study)[self._physics.layout.link]
+        self._risk, self._loss = risk, setpoint_loss(study)[self._physics.layout.link]
+        ahead_min, protocol = (
+            np.maximum(timing.report_age_min, 0) + timing.down_s / 60,
+            study.scenario.communication.protocol,
+        )
         # From an owner's act until the setpoints that make up for it have landed.
-        self._unanswered_min = 1 + np.maximum(timing.report_age_min, 0) + timing.down_s / 60
+        self._unanswered_min = 1 + ahead_min
         open_loop = study.scenario.dispatch.aggregator == "open-loop"
         if open_loop:  # nothing is made up for, so the error lasts as long as the owner is off plan
             shift_min = math.sqrt(2 / math.pi) * study.scenario.forecast_error.switch_min
             self._unanswered_min = np.maximum(self._unanswered_min, shift_min)
-        self._picks_units = not open_loop and study.scenario.communication.protocol != "broadcast"
+        self.picks_units = not open_loop and protocol != "broadcast"
+        # A thermostat switches at a minute's start, which a setpoint that lands within one cannot match.
+        part = (protocol == "setpoint") * (timing.down_s / 60 % 1)
+        self._unmatched = 3 / 8 * part * (1 - part) + _MISTIMED * ahead_min**2 + self._loss / 10
 
-    def spread_kw(self, forecast: Forecast) -> float:
-        """The standard deviation of one minute's error, over this window."""
-        physics, error = self._physics, self._study.scenario.forecast_error
-        active = forecast.by_device(forecast.active) > 0
-        rooms = np.arange(physics.layout.size) < len(self._study.tcls)
-        on, baseline_kw, full_kw = (
-            active.mean(axis=0),
-            forecast.baseline_kw.max(axis=0) * rooms,
-            physics.max_kw,
-        )
+    def spread_kw(self, active: Flags, baseline_kw: Floats, resting: Flags, span_min: int) -> float:
+        """The standard deviation of one minute's error, while the `resting` units follow their thermostats.
+
+        `active` and `baseline_kw` have a column for each device, and rows spread evenly over `span_min`.
+        """
+        physics, tcls, error = self._physics, self._study.tcls, self._study.scenario.forecast_error
+        rooms = np.arange(physics.layout.size) < len(tcls)
+        on, baseline_kw, full_kw = active.mean(axis=0), baseline_kw.max(axis=0) * rooms, physics.max_kw
         duty = baseline_kw / np.maximum(full_kw, 1e-9)
-        switches = physics.relay * on * 2 * duty * (1 - duty) / physics.cycle_min
-        variance = switches * np.minimum(self._loss, 0.5) * full_kw**2
-        if not self._picks_units:  # each unit then cycles by itself, at best independently of the others
-            variance += physics.relay * on * duty * (1 - duty) * full_kw**2
-        toggles = np.abs(np.diff(active, axis=0)).sum(axis=0) / len(active) * bool(error.switch_min)
+        cycling = physics.relay * on * duty * (1 - duty) * full_kw**2
+        # A thermostat's unit switches twice while its room crosses `comfort_c` up and down.
+        crossings = np.zeros(len(rooms))
+        crossings[rooms] = (
+            tcls.rated_kw * tcls.cop / (60 * tcls.capacitance_kwh_per_c * np.maximum(tcls.comfort_c, 1e-9))
+        )
+        wrong = np.where(
+            resting, crossings * self._unmatched, np.minimum(self._loss, 0.5) / physics.cycle_min
+        )
+        variance = 2 * wrong * cycling
+        if not self.picks_units:  # each unit then cycles by itself, at best independently of the others
+            variance += cycling
+        toggles = np.abs(np.diff(active, axis=0)).sum(axis=0) / span_min * bool(error.switch_min)
         variance += (
             self._unanswered_min * toggles * baseline_kw * np.where(physics.relay, full_kw, baseline_kw)
         )
@@ -62,3 +85,9 @@ class Noise:
         smallest_kw = np.where(active & physics.relay, full_kw, np.inf).min(axis=1)
         rounded_kw = smallest_kw[~continuous & np.isfinite(smallest_kw)].max(initial=0)
         return math.sqrt(variance.sum() + rounded_kw**2 / 12)
+
+    def bearable(self, noise_kw: float) -> bool:
+        """Whether a steady command with this standard deviation of each minute's error keeps the target."""
+        tracking, period_min = self._study.scenario.tracking, self._study.scenario.time.period_min
+        within = 2 * NormalDist().cdf((tracking.tolerance_kw + 1e-5) / max(noise_kw, 1e-12)) - 1
+        return bool(within ** (period_min - tracking.settling_min) >= 1 - 2 * self._risk)

@@ -13,6 +13,7 @@ from scenarios.study import Study
 from simulators.channel.delays import Delays, least_delay_s, typical_delay_s
 from simulators.channel.timing import Timing
 from simulators.devices.physics import Physics
+from simulators.estimation.near_misses import answer_min
 
 # Samples of each link, and of the fleet for each miss that is allowed. The limit then varies by about 2 %.
 _POOL, _TRIALS_A_MISS, _LEAST_TRIALS, _MOST_TRIALS = 20_000, 20, 1000, 20_000
@@ -23,12 +24,18 @@ _IDLE = 3  # a limit of so many widths never binds, although the bands of two pe
 
 
 class StepLimit:
-    """Knows each link's law, and never its draws or the times of its outages."""
+    """Knows each link's law, and never its draws or the times of its outages.
+
+    Attributes
+    ----------
+    usual_min : ndarray
+        How long after a period's start its command reaches each device, in the median.
+    """
 
     def __init__(self, study: Study, risk: float) -> None:
         scenario, physics = study.scenario, Physics.of_forecast(study)
         self._tracking, self._risk, self._link = scenario.tracking, risk, physics.layout.link
-        self._minutes = min(scenario.tracking.settling_min + 2, scenario.time.period_min)
+        self._minutes = answer_min(scenario.tracking, scenario.time.period_min)
         self._trials = int(np.clip(_TRIALS_A_MISS / risk, _LEAST_TRIALS, _MOST_TRIALS))
         self._switched_kw = physics.relay * physics.max_kw
         self._spent = scenario.evaluation.spend_allowance
@@ -48,6 +55,10 @@ class StepLimit:
         operator = dataclasses.replace(study.operator_link, outages=())
         known_min = _delays_min(operator, 1, "command")[0] - scenario.dispatch.notice_s / 60
         self._held_up_min = np.maximum(known_min + leads_min[:, None], 0)
+        self.usual_min = (
+            np.median(np.clip(self._landing_min + self._held_up_min, 0, self._minutes), axis=1)[self._link]
+            + self._queued_min / 2
+        )
         last_min = self._landing_min.max() + self._held_up_min.max() + self._queued_min.max()
         self.prompt = last_min <= 0 and not lag_min.any()
 
@@ -63,7 +74,7 @@ class StepLimit:
             landing_min = np.maximum(landing_min, plans_min.min(axis=0))
         return np.asarray(landing_min)
 
-    def step_kw(self, device: Ints, width_kw: Floats, noise_kw: float) -> float:
+    def step_kw(self, device: Ints, width_kw: Floats, noise_kw: float, late_min: float = 0.0) -> float:
         """The step that spoils a period with the chance `risk`, beyond those that the noise spoils anyway.
 
         Parameters
@@ -72,22 +83,24 @@ class StepLimit:
             The window's devices, and how much of a step each can take.
         noise_kw : float
             The standard deviation of each minute's error while the command stays the same.
+        late_min : float
+            How late steps have been on average. What the stated laws do not explain delays every device.
         """
         step_kw = float(width_kw.sum())
-        if self.prompt or not step_kw:
+        if (self.prompt and not late_min) or not step_kw:
             return math.inf
         for _ in range(2):  # a smaller step is spread more evenly, and so may be larger after all
-            limit_kw = self._limit_kw(device, _evenly(width_kw, step_kw), noise_kw)
+            limit_kw = self._limit_kw(device, _evenly(width_kw, step_kw), noise_kw, late_min)
             if limit_kw >= step_kw:
                 break
             step_kw = max(limit_kw, 1e-3)
         return max(_USED * limit_kw, 1e-3) if limit_kw < _IDLE * width_kw.sum() else math.inf
 
-    def uneven_step_kw(self, device: Ints, noise_kw: float, parts_kw: Floats) -> float:
+    def uneven_step_kw(self, device: Ints, parts_kw: Floats, noise_kw: float, late_min: float) -> float:
         """The same for a step that the devices share in these proportions, of which some are above 0."""
-        return max(_USED * self._limit_kw(device, parts_kw, noise_kw), 1e-3)
+        return max(_USED * self._limit_kw(device, parts_kw, noise_kw, late_min), 1e-3)
 
-    def _limit_kw(self, device: Ints, parts_kw: Floats, noise_kw: float) -> float:
+    def _limit_kw(self, device: Ints, parts_kw: Floats, noise_kw: float, late_min: float) -> float:
         tracking, rng = self._tracking, random_stream(0, "step limit")
         order = np.argsort(-parts_kw, kind="stable")[: np.count_nonzero(parts_kw)]
         order[_SINGLY:] = order[_SINGLY:][np.argsort(self._link[device[order[_SINGLY:]]], kind="stable")]
@@ -110,6 +123,8 @@ class StepLimit:
             chances = np.minimum(taken_kw / lumps_kw / counts, 1)
             taken_kw = lumps_kw * rng.binomial(counts, chances, landing_min.shape)
         shares = taken_kw / np.maximum(taken_kw.sum(axis=-1, keepdims=True), 1e-12)
+        stated_min = (np.minimum(landing_min, self._minutes) * shares).sum(axis=1).mean()
+        landing_min += max(late_min - stated_min, 0)
         missing = np.column_stack(
             [(np.clip(landing_min - minute, 0, 1) * shares).sum(axis=1) for minute in range(self._minutes)]
         )

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
-from statistics import NormalDist
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,7 +17,9 @@ from simulators.estimation.estimator import Estimate
 from simulators.estimation.record import Caution
 from simulators.offering.forecast import Forecast
 from simulators.offering.margins.devices import device_margins, owners_margin, risk_of
+from simulators.offering.margins.lateness import Lateness
 from simulators.offering.margins.noise import Noise
+from simulators.offering.margins.resting import Resting
 from simulators.offering.margins.steps import StepLimit
 from simulators.offering.margins.weak_rooms import WeakRooms
 
@@ -33,6 +33,7 @@ CAUSES = {
     "cycles": "minimum cycles",
     "lag": "lag",
     "off_plan": "cars off plan",
+    "comfort": "units left to their thermostats",
     "record": "the record of misses",
 }
 # The estimated width that the owners' margin must leave, in limits on steps. With less, the band narrows.
@@ -60,33 +61,50 @@ class TargetBands:
             )
         self._study, self._settings = study, settings
         self._risk = risk_of(target)
-        self._steps, self._noise = StepLimit(study, self._risk), Noise(study)
-        self._weak = WeakRooms(study)
+        self._steps, self._noise = StepLimit(study, self._risk), Noise(study, self._risk)
+        self._weak, self._resting = WeakRooms(study), Resting(study, target)
 
     def band(self, forecast: Forecast, estimate: Estimate, caution: Caution) -> tuple[Band, Account]:
         from evaluator.methods.narrowed import Cause, NarrowedWindow
 
         window, kept_c = forecast.window, self._weak.kept_c(estimate)
-        margins = device_margins(self._study, forecast, self._risk, kept_c)
+        resting = self._resting.units(estimate)
+        controlled = replace(forecast, active=forecast.active & ~resting[forecast.device])
+        margins = device_margins(self._study, controlled, self._risk, kept_c)
+        late = Lateness(self._study, controlled, self._steps.usual_min)
+        if self._steps.usual_min.any():
+            margins["link"] = late.margin()
+        if resting.any():
+            margins["comfort"] = self._resting.margin(forecast, resting)
         if math.isfinite(caution.promised_kw):  # a new baseline is a step for the devices too
-            window = replace(window, previous_command_kw=caution.promised_kw - forecast.declared_kw()[0])
+            before_kw = caution.promised_kw + late.weather_step_kw
+            window = replace(window, previous_command_kw=before_kw - forecast.declared_kw()[0])
         evaluated = NarrowedWindow(window, self._settings, margins)
-        noise_kw = self._noise.spread_kw(forecast)
-        step_kw = self._steps.step_kw(forecast.device, evaluated.device_width_kw, noise_kw)
+        active = forecast.by_device(forecast.active) > 0
+        stated_kw = self._noise.spread_kw(active, forecast.baseline_kw, resting, len(active))
+        known = (
+            max(stated_kw, caution.noise_kw, late.settling_kw(evaluated.device_width_kw)),
+            caution.late_min,
+        )
+        step_kw = self._steps.step_kw(forecast.device, evaluated.device_width_kw, *known)
         # A battery's range is limited by its energy, so it has no width to spare.
         if math.isfinite(step_kw) and self._settings.shape == "box":
-            owners = owners_margin(self._study, forecast, kept_c)
+            owners = owners_margin(self._study, controlled, kept_c)
             if more := _within_spare_width(evaluated, margins, owners, step_kw):
                 # The stores now take more of a step, so a lost message misses more.
                 margins = more
                 step_kw = min(
-                    step_kw, self._steps.step_kw(forecast.device, evaluated.device_width_kw, noise_kw)
+                    step_kw, self._steps.step_kw(forecast.device, evaluated.device_width_kw, *known)
                 )
         causes = {name: Cause(margin) for name, margin in margins.items()}
         if math.isfinite(step_kw):
-            causes["link"] = Cause(step_kw=step_kw)
-            share, uneven = caution.step_share, partial(self._steps.uneven_step_kw, forecast.device, noise_kw)
-            narrowing = Narrowing(caution.width_share, share * step_kw, lambda parts: share * uneven(parts))
+            causes["link"] = Cause(margins.get("link", Margin()), step_kw=step_kw)
+            share, uneven = caution.step_share, self._steps.uneven_step_kw
+            narrowing = Narrowing(
+                caution.width_share,
+                share * step_kw,
+                lambda parts: share * uneven(forecast.device, parts, *known),
+            )
         else:
             narrowing = Narrowing(min(caution.width_share, caution.step_share))  # one miss may be in both
         if narrowing != Narrowing(step_kw=step_kw):
@@ -96,14 +114,9 @@ class TargetBands:
             full.upper_kw - full.lower_kw,
             evaluated.cost_shares(causes),
             Narrowing(narrowing.share, narrowing.step_kw),  # a stopped run can store no function
-            self._attainable(noise_kw),
+            self._noise.bearable(stated_kw),
         )
         return evaluated.band(narrowing) if causes else full, account
-
-    def _attainable(self, noise_kw: float) -> bool:
-        tracking, period_min = self._study.scenario.tracking, self._study.scenario.time.period_min
-        within = 2 * NormalDist().cdf((tracking.tolerance_kw + 1e-5) / max(noise_kw, 1e-12)) - 1
-        return bool(within ** (period_min - tracking.settling_min) >= 1 - 2 * self._risk)
 
 
 def _within_spare_width(

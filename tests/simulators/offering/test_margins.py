@@ -125,7 +125,8 @@ def test_the_rough_day_is_delivered_only_with_its_target():
     lost_kw = narrowed.delivery["full_width_kw"] - narrowed.mean_width_kw
     costs_kw = narrowed.delivery["costs_kw"]
     assert sum(costs_kw.values()) == pytest.approx(lost_kw)
-    assert costs_kw["lag"] == 0 < min(costs_kw[cause] for cause in ("link", "forecast", "cycles"))
+    assert costs_kw["lag"] == 0 < min(costs_kw[cause] for cause in ("link", "comfort", "off_plan"))
+    assert narrowed.comfort_violations == 0 < narrowed.shadow["comfort_minutes"]
 
 
 def test_a_car_that_may_leave_early_is_not_leaned_on(tmp_path):

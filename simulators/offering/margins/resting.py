@@ -1,0 +1,98 @@
+"""Leave on/off units to their own thermostats where the stores can hold the band without them.
+
+A unit that has had one setpoint cycles out of step with its shadow for good. When its owner then moves the
+setpoint, its room is often the further outside the new range, whatever control does.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from evaluator.model.problem import Margin
+from scenarios.arrays import Flags, Floats
+from scenarios.study import Study
+from simulators.devices.physics import Physics
+from simulators.estimation.estimator import Estimate
+from simulators.offering.forecast import Forecast
+from simulators.offering.margins.devices import risk_of
+from simulators.offering.margins.noise import Noise
+
+_SAMPLES = 48  # minutes of the run, by which it is judged
+# The stores keep so many standard deviations of the resting units' power. Beyond that, and for energy, the
+# units themselves are the reserve. On rough-day the aggregator then wakes about 2 of 100 in a run.
+_POWER_DEVIATIONS = 1.5
+_LEAST_SHARE = 0.85  # of the width: the record passes it with a second miss, or with one that lasts
+
+
+class Resting:
+    """Whether units rest is settled for the whole run, since a unit cannot go back to resting."""
+
+    def __init__(self, study: Study, target: float) -> None:
+        self._study, self._physics = study, Physics.of_forecast(study)
+        self._noise = Noise(study, risk_of(target))
+        self._may_rest = self._physics.relay & (self._possible() and self._affordable())
+
+    def units(self, estimate: Estimate) -> Flags:
+        """The units that have never had a setpoint, unless the meters show that resting costs the target."""
+        caution = estimate.caution
+        holds = caution and caution.width_share > _LEAST_SHARE and self._noise.bearable(caution.noise_kw)
+        return np.asarray(self._may_rest & np.isnan(estimate.sent_kw[-1]) & bool(holds))
+
+    def margin(self, forecast: Forecast, units: Flags) -> Margin:
+        """These units keep their baseline, and the stores keep the power to make up for what they do draw."""
+        rooms, stores, reach_kw = (
+            len(self._study.tcls),
+            forecast.window.stores,
+            np.zeros(forecast.active.shape),
+        )
+        if stores:
+            columns = slice(rooms, rooms + np.size(stores.energy_kwh))
+            reach_kw[:, columns] = (
+                forecast.active[:, columns] * np.add(stores.charge_kw, stores.discharge_kw) / 2
+            )
+        spread_kw = self._spread_kw(
+            forecast.active[:, :rooms] & units[:rooms], forecast.baseline_kw[:, :rooms]
+        )
+        used = (reach_kw > 0) * (spread_kw / np.maximum(reach_kw.sum(axis=1), 1e-9))[:, None]
+        share = 1 - np.minimum(_POWER_DEVIATIONS * used, 0.5)
+        return Margin(power_share=share, swing_kw=np.where(units[forecast.device], 0.0, np.inf))
+
+    def _possible(self) -> bool:
+        """Whether owners change setpoints, and the aggregator can follow each thermostat."""
+        scenario, links = (
+            self._study.scenario,
+            [way for one in self._study.links for way in (one.down, one.up)],
+        )
+        wanted = scenario.forecast_error.setpoint_changes_per_day and scenario.evaluation.shape == "box"
+        steady = not any(link.burst_min or link.outages for link in links)
+        return bool(wanted and steady and self._noise.picks_units and len(self._physics.units))
+
+    def _affordable(self) -> bool:
+        """Whether the target stays in reach, with at least about half of the fleet's width."""
+        study, physics, time = self._study, self._physics, self._study.scenario.time
+        tcls, parts, window_h = study.tcls, physics.layout.parts, time.window_min / 60
+        sampled = [physics.conditions(minute * time.duration_min // _SAMPLES) for minute in range(_SAMPLES)]
+        present, baseline_kw = np.array(
+            [[now.present, physics.baseline_kw(now)] for now in sampled]
+        ).swapaxes(0, 1)
+        energy_kw, power_kw = np.zeros((2, _SAMPLES))
+        for kind, stores in (("battery", study.batteries), ("ev", study.cars)):
+            range_kw = 2 * np.minimum(stores.charge_kw, stores.discharge_kw)
+            power_kw += present[:, parts[kind]] @ range_kw
+            energy_kw += present[:, parts[kind]] @ np.minimum(
+                range_kw, (stores.max_kwh - stores.min_kwh) / window_h
+            )
+        on = present[:, parts["tcl"]] * tcls.on_off
+        power_kw -= 2 * _POWER_DEVIATIONS * self._spread_kw(on, baseline_kw[:, parts["tcl"]])
+        rooms_kw = on @ np.minimum(
+            tcls.rated_kw, 2 * tcls.comfort_c * tcls.capacitance_kwh_per_c / tcls.cop / window_h
+        )
+        noise_kw = self._noise.spread_kw(present > 0, baseline_kw, physics.relay, time.duration_min)
+        return np.minimum(energy_kw, power_kw).mean() >= rooms_kw.mean() and self._noise.bearable(noise_kw)
+
+    def _spread_kw(self, on: Floats | Flags, baseline_kw: Floats) -> Floats:
+        """For each minute: the standard deviation of these rooms' total power, by cycling and the weather."""
+        tcls, error_c = self._study.tcls, self._study.scenario.forecast_error.ambient_c
+        cycling = on * baseline_kw * np.maximum(tcls.rated_kw - baseline_kw, 0)
+        weather_kw = on @ (error_c / tcls.resistance_c_per_kw / tcls.cop)
+        return np.asarray(np.sqrt(cycling.sum(axis=1) + weather_kw**2))

@@ -1,0 +1,51 @@
+"""Where the stores can hold a target's band, on/off units stay in step with their shadows."""
+
+import numpy as np
+import pytest
+
+from cosim.loop.participants import Participants
+from cosim.loop.replay import replay
+from cosim.loop.world import run_world
+from scenarios.loading import load_study
+from simulators.devices import Devices
+from simulators.offering.margins.resting import Resting
+
+NOON = {"time.start": "2024-01-15T12:00", "time.duration_min": 60, "time.update_min": 30, "seed": 7}
+
+
+@pytest.mark.parametrize("changes", [{}, {"communication.protocol": "schedule", "dispatch.notice_s": 120}])
+def test_resting_rooms_are_their_shadows_and_resume(changes):
+    study, saved = load_study("rough-day", NOON | changes), []
+    run_world(Participants(study, None), lambda block, state: saved.append((block, state)))
+    rest = replay(study, None, start=saved[0][1])
+    assert np.array_equal(saved[1][0]["tracking/measured_kw"], rest.arrays["tracking/measured_kw"])
+    alone = Devices(study, 7, 60)
+    for _ in range(60):
+        alone.step({})
+    level = "state/rooms/level"
+    assert np.array_equal(rest.end.arrays[f"devices/{level}"], alone.snapshot()[level])
+    assert rest.verdict.periods_kept == 2 and rest.verdict.mean_width_kw > 60
+
+
+def test_units_are_woken_when_the_stores_fall_short():
+    """It is milder than forecast, and the stores fill up with what the rooms leave."""
+    changes = NOON | {"dispatch.pattern": "upper", "ev.initial_kwh": 50, "time.update_min": 60}
+    truth = load_study("rough-day", changes | {"weather.ambient_c": 12.5})
+    played = replay(load_study("rough-day", changes), None, truth=truth)
+    woken = np.isfinite(played.end.arrays["dispatcher/sent_kw"][:100])
+    assert 0 < woken.sum() < 100 and played.arrays["periods/delivered"][-1]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "forecast_error.setpoint_changes_per_day=0",
+        "ev.discharge_kw=0",
+        "communication.report_every_min=5",
+        "communication.burst_min=10",
+        "tracking.tolerance_kw=10",
+    ],
+)
+def test_units_are_controlled_where_resting_is_needless_or_would_cost_the_target(change):
+    study = load_study("rough-day", [change])
+    assert not Resting(study, 0.95).units(Participants(study, None).observe(0)).any()
