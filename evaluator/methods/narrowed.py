@@ -37,18 +37,16 @@ class NarrowedWindow:
     ----------
     window, settings
         As for `evaluator.evaluate`. The time limit holds for both bands together.
-    margins : mapping of str to Margin
-        By cause.
 
     Attributes
     ----------
     full : Band
         The band without margins.
     device_width_kw : ndarray
-        About how much each device can add to the narrowed band's width.
+        About how much each device can add to the narrowed band's width, once `keep` has set margins.
     """
 
-    def __init__(self, window: Window, settings: Settings, margins: Mapping[str, Margin]) -> None:
+    def __init__(self, window: Window, settings: Settings) -> None:
         self._settings = settings
         with one_thread():
             self._began, self._deadline = clock_s(), deadline_of(settings)
@@ -63,10 +61,14 @@ class NarrowedWindow:
             left = np.maximum(2 - np.arange(window.window_min) // window.period_min, 0)[:, None] / 3
             resting_kw = resting_kw + left * fleet.stores_energy * (before_kw - resting_kw[0])
         self._resting_kw, self._problem = resting_kw, replace(prepared.problem, previous_kw=previous_kw)
-        self.keep(margins)
+
+    @property
+    def feeder_binds(self) -> bool:
+        """Whether a feeder limit restricts the full band."""
+        return bool(self._solved.limits)
 
     def keep(self, margins: Mapping[str, Margin]) -> None:
-        """Use these margins in place of the earlier ones."""
+        """Use these margins, by cause, in place of any earlier ones. This comes before `band`."""
         fleet, self._margin = self._prepared.fleet, limits.combined(margins.values())
         self._calm_kw = limits.calm_plan_kw(fleet, self._margin, self._resting_kw)
         self._guess = limits.WidthGuess(fleet, self._calm_kw)

@@ -15,6 +15,7 @@ from simulators.aggregation.caps import Caps
 from simulators.aggregation.feeder_guard import FeederGuard
 from simulators.aggregation.sharing import Aim, Ranges, pinned, share
 from simulators.aggregation.sparing import Sparing
+from simulators.channel.timing import MISSED_IN_A_BURST
 from simulators.devices.model import Limits
 from simulators.devices.physics import FleetConditions, FleetState
 from simulators.estimation.estimator import Estimate
@@ -23,11 +24,10 @@ from simulators.offering.margins.devices import sudden_kw
 from simulators.offering.margins.resting import Resting
 from simulators.offering.margins.slips import Slips
 
-# Messages missed in a row, after which a link that fails in bursts is taken to be down.
-_MISSED = 2
 # This far from its setpoint, in shares of `comfort_c`, an on/off unit may refuse its plan. A thermostat stays
 # within 0.5.
 _NEAR_LIMIT = 0.7
+_ROUNDING_KW = 1e-3
 
 
 class Feedback:
@@ -69,7 +69,8 @@ class Feedback:
 
     def _begin(self, now: Situation) -> None:
         if self._resting:
-            self.resting = self._resting.units(now.estimate)
+            in_band = (now.high_kw[0] - now.low_kw[0] > _ROUNDING_KW) & now.present[0]
+            self.resting = self._resting.units(now.estimate) & ~in_band
 
     def _survey(self, now: Situation) -> tuple[Aim, Ranges, Floats | float]:
         """What is wanted, what the devices can do, and what lagging ones draw with a setpoint of 0."""
@@ -115,7 +116,7 @@ class Feedback:
     def _around_resting_kw(self, now: Situation, aim: Aim, choices: Ranges) -> Floats:
         """The others make up for what the resting units draw. As few as possible are woken to help them."""
         assert now.estimate.learned
-        acts_min = now.minute + self._lead_min + now.leaves_s / 60
+        acts_min = now.minute + (self._lead_min + now.leaves_s / 60)[~self._physics.relay].mean()
         own_kw = now.estimate.learned.thermostats.matching_kw(now.estimate.conditions, acts_min)
         power_kw = self._guarded_kw(now, aim, pinned(choices, self.resting, own_kw))
         missing_kw = aim.total_kw - aim.weight @ power_kw
@@ -296,7 +297,9 @@ class Feedback:
         if not np.count_nonzero(self._bursts):
             return self._bursts
         reports = estimate.reports
-        unanswered = reports.minute - 1 - self._model.timing.down_s // 60 - reports.held_min >= _MISSED
-        silent = estimate.minute - self._model.timing.report_age_min - reports.minute >= _MISSED
+        unanswered = (
+            reports.minute - 1 - self._model.timing.down_s // 60 - reports.held_min >= MISSED_IN_A_BURST
+        )
+        silent = estimate.minute - self._model.timing.report_age_min - reports.minute >= MISSED_IN_A_BURST
         deaf: Flags = self._bursts & (unanswered | (silent & self._fail_together))
         return deaf

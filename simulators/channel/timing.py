@@ -13,6 +13,7 @@ from simulators.channel.traffic import REPORT_BYTES, usual_bytes
 from simulators.devices.layout import Layout
 
 _LONGEST_S = 240 * 60  # setpoints are not remembered for longer
+MISSED_IN_A_BURST = 2  # messages in a row, after which a link that fails in bursts is taken to be down
 
 
 class Timing:

@@ -43,26 +43,28 @@ class Thermostats:
         new |= {"overdue": free & (due != new["running"]), "minute": np.asarray(minute)}
         self._seen = {name: np.where(fresh[self._rooms], new[name], old) for name, old in seen.items()}
 
-    def power_kw(self, now: FleetConditions, minute: Floats | int) -> Floats:
+    def power_kw(self, now: FleetConditions, minute: int) -> Floats:
         """What each unit draws in this whole minute if it is on; 0 for other devices.
 
         One that should have switched and did not, as a room that bears no minimum cycle, stays as it is.
         """
         power_kw = np.zeros(self._size)
         if seen := self._seen:
-            minutes, running = np.broadcast_to(minute, self._size)[self._rooms], seen["running"]
-            level_c = seen["level"] + seen["c_per_min"] * (minutes - seen["minute"])
-            kept = np.maximum(np.clip(seen["free_min"] - minutes, 0, 1), seen["overdue"])
+            running = seen["running"]
+            level_c = seen["level"] + seen["c_per_min"] * (minute - seen["minute"])
+            kept = np.maximum(np.clip(seen["free_min"] - minute, 0, 1), seen["overdue"])
             share = kept * running + (1 - kept) * self._runs(level_c - now.setpoint_c, running)
             power_kw[self._rooms] = self._relay * share * now.max_kw
         return power_kw
 
-    def matching_kw(self, now: FleetConditions, start_min: Floats) -> Floats:
+    def matching_kw(self, now: FleetConditions, start_min: float) -> Floats:
         """The steady power over a minute from this time on that best matches each unit's in whole minutes.
 
         That is its mean, sharpened by the second difference, since each such power falls into two minutes.
         """
-        before_kw, first_kw, second_kw = (self.power_kw(now, start_min // 1 + later) for later in (-1, 0, 1))
+        before_kw, first_kw, second_kw = (
+            self.power_kw(now, int(start_min // 1) + later) for later in (-1, 0, 1)
+        )
         part = start_min % 1
         bend_kw = 2 * first_kw - before_kw - second_kw
         return np.asarray(first_kw + part * (second_kw - first_kw + (1 - part) * bend_kw))

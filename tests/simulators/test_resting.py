@@ -9,6 +9,7 @@ from cosim.loop.world import run_world
 from scenarios.loading import load_study
 from simulators.devices import Devices
 from simulators.offering.margins.resting import Resting
+from simulators.study_feeder import make_feeder
 
 NOON = {"time.start": "2024-01-15T12:00", "time.duration_min": 60, "time.update_min": 30, "seed": 7}
 
@@ -49,3 +50,16 @@ def test_units_are_woken_when_the_stores_fall_short():
 def test_units_are_controlled_where_resting_is_needless_or_would_cost_the_target(change):
     study = load_study("rough-day", [change])
     assert not Resting(study, 0.95).units(Participants(study, None).observe(0)).any()
+
+
+def test_units_do_not_rest_behind_a_feeder_limit():
+    feeder = {
+        "feeder.network": "case33bw",
+        "feeder.v_min_pu": 0.88,
+        "tcl.bus": 17,
+        "ev.bus": 3,
+        "battery.bus": 2,
+    }
+    study = load_study("rough-day", NOON | feeder)
+    played = replay(study, make_feeder(study), minutes=15)
+    assert np.isfinite(played.end.arrays["dispatcher/sent_kw"]).all()

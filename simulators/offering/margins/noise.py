@@ -9,13 +9,14 @@ import numpy as np
 
 from scenarios.arrays import Flags, Floats
 from scenarios.study import Study
-from simulators.channel.timing import Timing
+from simulators.channel.timing import MISSED_IN_A_BURST, Timing
 from simulators.devices.kinds.rooms.owners import DAY_MIN
 from simulators.devices.physics import Physics
 
 # The share of a thermostat's switches that are foreseen for the wrong minute, over the square of the minutes
 # ahead. It fits rough-day from 0 to 120 s of latency, and with a report every 5 min.
 _MISTIMED = 0.02
+_UNLEARNED = 0.4  # of the ambient's error in the present minute: rough-day then misses every second period
 
 
 def setpoint_loss(study: Study) -> Floats:
@@ -47,6 +48,9 @@ class Noise:
         if open_loop:  # nothing is made up for, so the error lasts as long as the owner is off plan
             shift_min = math.sqrt(2 / math.pi) * study.scenario.forecast_error.switch_min
             self._unanswered_min = np.maximum(self._unanswered_min, shift_min)
+        # In a burst the second message is lost too, before the aggregator can tell.
+        bursts = np.array([bool(one.down.burst_min) for one in study.links])[self._physics.layout.link]
+        self._unheard = np.minimum(self._loss, 0.5) * np.where(bursts, MISSED_IN_A_BURST, 1)
         self.picks_units = not open_loop and protocol != "broadcast"
         # A thermostat switches at a minute's start, which a setpoint that lands within one cannot match.
         part = (protocol == "setpoint") * (timing.down_s / 60 % 1)
@@ -67,9 +71,7 @@ class Noise:
         crossings[rooms] = (
             tcls.rated_kw * tcls.cop / (60 * tcls.capacitance_kwh_per_c * np.maximum(tcls.comfort_c, 1e-9))
         )
-        wrong = np.where(
-            resting, crossings * self._unmatched, np.minimum(self._loss, 0.5) / physics.cycle_min
-        )
+        wrong = np.where(resting, crossings * self._unmatched, self._unheard / physics.cycle_min)
         variance = 2 * wrong * cycling
         if not self.picks_units:  # each unit then cycles by itself, at best independently of the others
             variance += cycling
@@ -80,6 +82,9 @@ class Noise:
         variance += (
             self._unanswered_min * rooms * on * error.setpoint_changes_per_day / DAY_MIN * full_kw**2 / 4
         )
+        if self._study.scenario.tracking.baseline == "true":  # which no meter shows
+            per_c_kw = on[rooms] @ (1 / (tcls.resistance_c_per_kw * tcls.cop))
+            variance = np.append(variance, (_UNLEARNED * error.ambient_c * per_c_kw) ** 2)
         # Without a device of continuous power the total is rounded to the smallest unit.
         continuous = (active & ~physics.relay).any(axis=1)
         smallest_kw = np.where(active & physics.relay, full_kw, np.inf).min(axis=1)

@@ -11,7 +11,7 @@ from scenarios.arrays import Floats, Ints, random_stream
 from scenarios.devices.links import Link
 from scenarios.study import Study
 from simulators.channel.delays import Delays, least_delay_s, typical_delay_s
-from simulators.channel.timing import Timing
+from simulators.channel.timing import MISSED_IN_A_BURST, Timing
 from simulators.devices.physics import Physics
 from simulators.estimation.near_misses import answer_min
 
@@ -51,6 +51,17 @@ class StepLimit:
         self._landing_min = np.array(
             [self._first_landing_min(study, law, lead) for law, lead in zip(laws, leads_min, strict=True)]
         )
+        self._relieved_min, self._cut_off = self._landing_min, np.zeros(len(self._link))
+        # A report tells the setpoint that a device holds, but not the rest of its schedule.
+        if scenario.dispatch.aggregator == "feedback" and scenario.communication.protocol == "setpoint":
+            self._cut_off = np.array([law.loss * bool(law.burst_min) for law in laws])[self._link]
+        if self._cut_off.any():
+            self._relieved_min = np.array(
+                [
+                    self._first_landing_min(study, *one)
+                    for one in zip(laws, leads_min, (pair.up for pair in study.links), strict=True)
+                ]
+            )
         # A command that reaches the aggregator after its messages were due holds up all of them.
         operator = dataclasses.replace(study.operator_link, outages=())
         known_min = _delays_min(operator, 1, "command")[0] - scenario.dispatch.notice_s / 60
@@ -62,10 +73,17 @@ class StepLimit:
         last_min = self._landing_min.max() + self._held_up_min.max() + self._queued_min.max()
         self.prompt = last_min <= 0 and not lag_min.any()
 
-    def _first_landing_min(self, study: Study, law: Link, lead_min: float) -> Floats:
-        """When a new command first reaches a device, from its period's start. It is sent every minute."""
+    def _first_landing_min(self, study: Study, law: Link, lead_min: float, up: Link | None = None) -> Floats:
+        """When a new command first reaches a device, from its period's start. It is sent every minute.
+
+        With the link `up`, other devices take over the part of one whose reports show that it is cut off.
+        """
         leaves_min = np.maximum(np.arange(-math.ceil(lead_min), self._minutes), -lead_min)[:, None]
-        landing_min = (leaves_min + _delays_min(law, len(leaves_min), "setpoints")).min(axis=0)
+        if up and law.burst_min:
+            delays_min = _relieved_delays_min(study, law, up, len(leaves_min))
+        else:
+            delays_min = _delays_min(law, len(leaves_min), "setpoints")
+        landing_min = (leaves_min + delays_min).min(axis=0)
         if study.scenario.communication.protocol == "broadcast":
             # A position needs the window's trajectories, which are sent again only when an answer is overdue.
             timing = Timing(study)
@@ -90,7 +108,13 @@ class StepLimit:
         if (self.prompt and not late_min) or not step_kw:
             return math.inf
         for _ in range(2):  # a smaller step is spread more evenly, and so may be larger after all
-            limit_kw = self._limit_kw(device, _evenly(width_kw, step_kw), noise_kw, late_min)
+            case = device, _evenly(width_kw, step_kw), noise_kw, late_min
+            limit_kw = self._limit_kw(self._landing_min, *case)
+            if self._cut_off.any():
+                relieved_kw = min(
+                    self._limit_kw(self._relieved_min, *case), self._hearing_kw(device, width_kw)
+                )
+                limit_kw = max(limit_kw, relieved_kw)
             if limit_kw >= step_kw:
                 break
             step_kw = max(limit_kw, 1e-3)
@@ -98,9 +122,18 @@ class StepLimit:
 
     def uneven_step_kw(self, device: Ints, parts_kw: Floats, noise_kw: float, late_min: float) -> float:
         """The same for a step that the devices share in these proportions, of which some are above 0."""
-        return max(_USED * self._limit_kw(device, parts_kw, noise_kw, late_min), 1e-3)
+        return max(_USED * self._limit_kw(self._landing_min, device, parts_kw, noise_kw, late_min), 1e-3)
 
-    def _limit_kw(self, device: Ints, parts_kw: Floats, noise_kw: float, late_min: float) -> float:
+    def _hearing_kw(self, device: Ints, width_kw: Floats) -> float:
+        """The width that is left without the devices that are cut off, except with the chance `risk`."""
+        largest, rest = np.split(np.argsort(-width_kw, kind="stable"), [_SINGLY])
+        chance, rng = self._cut_off[device], random_stream(0, "devices cut off")
+        left_kw = (rng.random((self._trials, len(largest))) >= chance[largest]) @ width_kw[largest]
+        return float(np.quantile(left_kw, self._risk, method="lower") + (1 - chance[rest]) @ width_kw[rest])
+
+    def _limit_kw(
+        self, pool_min: Floats, device: Ints, parts_kw: Floats, noise_kw: float, late_min: float
+    ) -> float:
         tracking, rng = self._tracking, random_stream(0, "step limit")
         order = np.argsort(-parts_kw, kind="stable")[: np.count_nonzero(parts_kw)]
         order[_SINGLY:] = order[_SINGLY:][np.argsort(self._link[device[order[_SINGLY:]]], kind="stable")]
@@ -109,7 +142,7 @@ class StepLimit:
         )
         drawn, taken_kw = device[order[firsts]], np.add.reduceat(parts_kw[order], firsts)
         links = self._link[drawn]
-        landing_min = self._landing_min[links, rng.integers(_POOL, size=(self._trials, len(drawn)))]
+        landing_min = pool_min[links, rng.integers(_POOL, size=(self._trials, len(drawn)))]
         landing_min += self._held_up_min[links, np.arange(self._trials)[:, None]]
         if self._queued_min.any():
             landing_min += self._queued_min[drawn] * rng.random(landing_min.shape)
@@ -154,6 +187,18 @@ def _delays_min(law: Link, minutes: int, stream: str) -> Floats:
     everyone = np.zeros(_POOL, np.int64)
     delays = Delays([law], everyone, everyone, f"{stream} sampled for the step limit", 0)
     return np.array([delays.draw_s(minute) / 60 for minute in range(minutes)])
+
+
+def _relieved_delays_min(study: Study, down: Link, up: Link, minutes: int) -> Floats:
+    """`_delays_min`, but the usual delay where the aggregator has heard by then that a device is cut off."""
+    # One minute more, for the locked units that cannot take over at once.
+    timing = Timing(study)
+    before = MISSED_IN_A_BURST + 1 + int((timing.down_s // 60 + np.maximum(timing.report_age_min, 0)).max())
+    delays_min = _delays_min(down, before + minutes, "setpoints")
+    lost = np.isinf(delays_min)
+    known = np.all([lost[later : later + minutes] for later in range(MISSED_IN_A_BURST)], axis=0)
+    known &= np.isfinite(_delays_min(dataclasses.replace(up, outages=()), minutes, "reports"))
+    return np.where(known, np.minimum(delays_min[before:], typical_delay_s(down) / 60), delays_min[before:])
 
 
 def _evenly(most_kw: Floats, total_kw: float) -> Floats:

@@ -68,18 +68,20 @@ class TargetBands:
         from evaluator.methods.narrowed import Cause, NarrowedWindow
 
         window, kept_c = forecast.window, self._weak.kept_c(estimate)
-        resting = self._resting.units(estimate)
+        late = Lateness(self._study, forecast, self._steps.usual_min)
+        if math.isfinite(caution.promised_kw):  # a new baseline is a step for the devices too
+            before_kw = caution.promised_kw + late.weather_step_kw
+            window = replace(window, previous_command_kw=before_kw - forecast.declared_kw()[0])
+        evaluated = NarrowedWindow(window, self._settings)
+        # Stores cannot make up for resting units at a feeder limit, unless they sit behind the same one.
+        resting = self._resting.units(estimate) & (not evaluated.feeder_binds)
         controlled = replace(forecast, active=forecast.active & ~resting[forecast.device])
         margins = device_margins(self._study, controlled, self._risk, kept_c)
-        late = Lateness(self._study, controlled, self._steps.usual_min)
         if self._steps.usual_min.any():
             margins["link"] = late.margin()
         if resting.any():
             margins["comfort"] = self._resting.margin(forecast, resting)
-        if math.isfinite(caution.promised_kw):  # a new baseline is a step for the devices too
-            before_kw = caution.promised_kw + late.weather_step_kw
-            window = replace(window, previous_command_kw=before_kw - forecast.declared_kw()[0])
-        evaluated = NarrowedWindow(window, self._settings, margins)
+        evaluated.keep(margins)
         active = forecast.by_device(forecast.active) > 0
         stated_kw = self._noise.spread_kw(active, forecast.baseline_kw, resting, len(active))
         known = (

@@ -73,8 +73,11 @@ def test_a_target_that_no_width_reaches_is_said_so(tmp_path):
     assert "No width can reach" in str(result)
 
 
-@pytest.mark.parametrize("change", ["communication.protocol=broadcast", "dispatch.aggregator=open-loop"])
-def test_on_off_units_that_nobody_picks_put_the_target_out_of_reach(change):
+@pytest.mark.parametrize(
+    "change",
+    ["communication.protocol=broadcast", "dispatch.aggregator=open-loop", "tracking.baseline='true'"],
+)
+def test_units_that_nobody_picks_or_a_baseline_that_nobody_knows_put_the_target_out_of_reach(change):
     delivery = cosim.evaluate("rough-day", overrides=[change, "time.start=2024-01-15T12:00"]).delivery
     assert not delivery["reached"] and "No width can reach" in delivery["text"]
 
@@ -199,3 +202,17 @@ def test_nothing_false_is_learned_from_gains_that_come_as_planned(tmp_path):
     assert narrowed.arrays["tracking/measured_kw"] == pytest.approx(
         full.arrays["tracking/measured_kw"], abs=1e-3
     )
+
+
+@pytest.mark.parametrize("count", [1, 40])
+def test_others_take_over_from_a_device_that_is_known_to_be_cut_off(tmp_path, count):
+    """Only a burst that begins within three minutes of a step counts: about 4 % of them, not 10."""
+    study = study_of(
+        tmp_path,
+        battery=[{**BATTERY, "count": count}],
+        communication={"loss": 0.1, "burst_min": 10},
+        tracking={"tolerance_kw": 10, "settling_min": 0},
+    )
+    step_kw = StepLimit(study, 0.025).step_kw(np.arange(count), np.full(count, 40.0), 0.0)
+    deaf = binom.ppf(0.975, count, 0.04)
+    assert 10 * count / (deaf + 1.1) < step_kw <= 10 * count / deaf
