@@ -275,6 +275,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    gc.set_threshold(50_000)  # at Python's 700, the imports alone set off hundreds of collections
     try:
         app(prog_name="cosim")
     finally:

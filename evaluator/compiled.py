@@ -4,33 +4,71 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
-from typing import Any, TypeVar, cast
+from contextvars import ContextVar, copy_context
+from functools import cache, wraps
+from importlib import import_module
+from types import FunctionType
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True, "no_cfunc_wrapper": True}
-_NOTICE = "Compiling the evaluator's kernels, which takes about 20 s. "
+_NOTICE = "Compiling the evaluator's kernels, which takes about 10 s. "
 _KEPT = "Later runs load them from disk."
 _NOT_KEPT = "The kernels cannot be kept for later runs; set NUMBA_CACHE_DIR to a folder that you can write."
 
 _kept_on_disk: dict[object, bool] = {}  # by kernel
+_only_loading = ContextVar("only_loading", default=False)
+_rehearsed: ContextVar[dict["Call", None] | None] = ContextVar("rehearsed", default=None)
+
+
+class Call(NamedTuple):
+    """A kernel, and the types of its arguments."""
+
+    module: str
+    name: str
+    signature: tuple[Any, ...]
+
+    @property
+    def size(self) -> int:
+        """A measure of the time to compile it: the bytes of its code, with its helpers'."""
+        function = self._dispatcher.py_func
+        named = (function.__globals__.get(name) for name in function.__code__.co_names)
+        return sum(len(one.__code__.co_code) for one in (function, *named) if isinstance(one, FunctionType))
+
+    def compile(self) -> None:
+        self._dispatcher.compile(self.signature)
+
+    @property
+    def _dispatcher(self) -> Any:
+        return getattr(import_module(self.module), self.name).compiled
+
+
+class _NotOnDisk(BaseException):
+    """No handler within the work may take it for a fault of its own."""
 
 
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     """numba's own cache ends the program at a damaged file or a full disk. Both only cost a compilation."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        loaded = None
         try:
-            return super().load_overload(signature, context)
+            # numba's own method first registers all that it could compile, which adds 0.3 s to every run.
+            rtsys.initialize(context)
+            loaded = self._load_overload(signature, context)
         except Exception:  # pickle and LLVM meet damage with many kinds of error
             with suppress(OSError):
                 self.flush()  # an empty index, so that the new code can be saved
-            return None
+        if loaded is None and _only_loading.get():
+            raise _NotOnDisk
+        return loaded
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
@@ -55,18 +93,45 @@ def _kept(function: Function, compiled: Any) -> Function:
     except RuntimeError:  # neither the installation nor the user's cache folder can be written
         kept = False
     _kept_on_disk[compiled] = kept
-    return cast(Function, compiled)
+
+    @wraps(function)
+    def called(*arguments: Any) -> Any:
+        if (calls := _rehearsed.get()) is None:
+            return compiled(*arguments)
+        calls[Call(function.__module__, function.__name__, tuple(map(numba.typeof, arguments)))] = None
+        return function(*arguments)
+
+    vars(called)["compiled"] = compiled
+    return cast(Function, called)
 
 
 def helper(function: Function, inline: bool = False) -> Function:
-    """For a kernel's helper, which Python never calls. It must neither make nor return an array."""
-    options = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "forceinline": inline}
-    return cast(Function, numba.njit(**options)(function))
+    """For a function that only kernels call. It must neither make nor return an array."""
+    return cast(Function, register_jitable(_nrt=False, forceinline=inline, **_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
     """A `helper` for an inner loop."""
     return helper(function, inline=True)
+
+
+def calls_to_compile(work: Callable[[], object]) -> list[Call]:
+    """Do the work with kernels from the disk. If one is missing, do it in plain Python and list its calls."""
+    calls: dict[Call, None] = {}
+
+    def loading() -> None:
+        _only_loading.set(True)
+        work()
+
+    def rehearsing() -> None:
+        _rehearsed.set(calls)
+        work()
+
+    try:
+        copy_context().run(loading)
+    except _NotOnDisk:
+        copy_context().run(rehearsing)
+    return list(calls)
 
 
 @cache

@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 from evaluator import tuning
 from evaluator.compiled import clock_s
 from evaluator.feeder.limits import Trial
+from evaluator.first_run import load_or_compile
 from evaluator.interface.band import GAP_ROUNDING, Band, Plan, with_note
 from evaluator.interface.errors import NoBand
 from evaluator.interface.window import Floats, Rooms, Settings, Stores, Window
@@ -293,8 +294,12 @@ def _warmed_up() -> ThreadpoolController:
         cop=2.5,
         setpoint_c=20,
         comfort_c=1,
+        on=[[True], [True], [False]],
     )
-    stores = Stores(energy_kwh=[1], charge_kw=1, discharge_kw=1, min_kwh=0, max_kwh=2)
+    # It needs every kernel of a usual window: the room has later needs, and the store's losses leave a gap.
+    stores = Stores(energy_kwh=[1.99], charge_kw=1, discharge_kw=1, min_kwh=0, max_kwh=2, efficiency=0.9)
     window = Window(rooms=rooms, stores=stores, ambient_c=5, window_min=2, period_min=2)
-    search(PreparedWindow(window, Settings()), widest.solve, Settings(), np.inf)
+    load_or_compile(lambda: search(PreparedWindow(window, Settings()), widest.solve, Settings(), np.inf))
+    # Once it has freed a block this large, glibc keeps the look-ahead's arrays, and spares their page faults.
+    np.empty(2**24, np.uint8)
     return ThreadpoolController()

@@ -113,6 +113,8 @@ def horizons(inputs: Inputs, chosen: Flags, eased: bool = False) -> Iterator[Hor
                 np.array(values, float) for values in (some.initial, some.gain, some.drain)
             )
             limits = (block.floor.copy(), block.ceiling.copy()) if eased else None
+            if eased:  # that changes the limits on the power too
+                block = block._replace(min_kw=block.min_kw.copy(), max_kw=block.max_kw.copy())
             uncontrolled_kw = make_viable(
                 np.array(uncontrolled[own], float),
                 block.keep,
@@ -138,7 +140,9 @@ def horizons(inputs: Inputs, chosen: Flags, eased: bool = False) -> Iterator[Hor
                 max_kw=block.max_kw,
                 floor=block.floor,
                 ceiling=block.ceiling,
-                resting_kw=np.clip(np.minimum(block.baseline_kw, 0.0), block.min_kw, block.max_kw),
+                resting_kw=np.minimum(
+                    np.maximum(np.minimum(block.baseline_kw, 0.0), block.min_kw), block.max_kw
+                ),
                 uncontrolled_kw=uncontrolled_kw,
             )
             if limits:

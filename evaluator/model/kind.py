@@ -134,11 +134,14 @@ class KindModel:
         return True
 
     def full_block(self, minutes: Ints) -> Block:
-        """`block`, with every field as a new array of minutes x devices."""
+        """`block`, with every field as minutes x devices. The limits on the state and the goal are copies."""
         shape = (len(minutes), len(self.bus))
-        return Block(
-            *(np.array(np.broadcast_to(one, shape), float, order="C") for one in self.block(minutes))
-        )
+
+        def full(name: str, values: Any) -> Floats:
+            shared = name not in ("floor", "ceiling", "goal") and np.shape(values) == shape
+            return np.require(values if shared else np.broadcast_to(values, shape), float, ["C", "W"])
+
+        return Block(*map(full, Block._fields, self.block(minutes)))
 
     def subset(self, devices: Ints | slice) -> Self:
         """The model of some of its devices."""

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluator.compiled import in_place, inlined, kernel
+from evaluator.compiled import helper, in_place, inlined, kernel
 from evaluator.interface.window import Floats, Ints
 from evaluator.model.steps import Steps
 from evaluator.solvers.program import Columns, Rows
@@ -40,11 +40,14 @@ def new_factors(rows: Rows, devices: int) -> Factors:
 
 @kernel
 def dense_response(
-    steps: Steps, rows: Rows, it: Iterate, batch: Factors, response: Floats, result: Floats
+    steps: Steps, rows: Rows, it: Iterate, batch: Factors, response: Floats, present: Ints, result: Floats
 ) -> None:
     """Put the lower triangle into `result`. `rows` are sorted by slot, and `response` is zero."""
     periods, block, _ = batch.within.shape
-    earlier, product = np.empty((2, batch.later.shape[1] * len(response))), np.empty(block * len(response))
+    earlier, product = (
+        np.empty((2, batch.later.shape[1] * len(response))),
+        np.empty((1, block * len(response))),
+    )
     for row in range(len(result)):
         for other in range(row + 1):
             result[row, other] = 0.0
@@ -70,7 +73,7 @@ def dense_response(
                     for j in range(np.uint64(block)):
                         new[x, np.uint64(before) + j] = entering[x, j]
                         new[y, np.uint64(before) + j] = entering[y, j]
-                across = product[: block * opening].reshape(block, opening)
+                across = product[0, : block * opening].reshape(block, opening)
                 np.dot(batch.later[period, : 2 * count].T, new, across)
                 for i in range(block):
                     to_row, from_row = response[opening + i], across[i]
@@ -78,11 +81,13 @@ def dense_response(
                         to_row[j] += from_row[j]
             count = 0
         if last:
-            _add_group(rows.weights[group], rows.slot, batch.within, response, result)
+            _add_group(rows.weights[group], rows.slot, batch.within, response, present, result)
 
 
-@kernel
-def _add_group(weights: Floats, slot: Ints, within: Floats, response: Floats, result: Floats) -> None:
+@helper
+def _add_group(
+    weights: Floats, slot: Ints, within: Floats, response: Floats, present: Ints, result: Floats
+) -> None:
     """Move a group's response from slots to rows, and clear it."""
     periods, block, _ = within.shape
     for period in range(periods):
@@ -90,16 +95,15 @@ def _add_group(weights: Floats, slot: Ints, within: Floats, response: Floats, re
             for j in range(i + 1):
                 response[period * block + i, period * block + j] = within[period, i, j]
                 within[period, i, j] = 0.0
-    # Unsigned indices spare numba its check for negative ones.
-    present, source, count = np.empty(len(slot), np.uint64), np.empty(len(slot), np.uint64), 0
-    factor = np.empty(len(slot))
+    count = 0
     for row in range(len(slot)):
         if weights[row]:
-            present[count], source[count], factor[count] = row, slot[row], weights[row]
+            present[count] = row
             count += 1
-            from_row, to_row = response[slot[row]], result[row]
+            from_row, to_row, weight = response[slot[row]], result[row], weights[row]
             for j in range(count):
-                to_row[present[j]] += weights[row] * factor[j] * from_row[source[j]]
+                other = np.uint64(present[j])  # unsigned, which spares numba its check for negative indices
+                to_row[other] += weight * weights[other] * from_row[np.uint64(slot[other])]
     for i in range(len(response)):
         for j in range(i + 1):
             response[i, j] = 0.0

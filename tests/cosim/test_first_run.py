@@ -9,6 +9,8 @@ import pytest
 from typer.testing import CliRunner
 
 from cosim.cli import app
+from evaluator import compiled
+from evaluator.methods import evaluation
 
 KERNELS = """
 from evaluator.compiled import kernel
@@ -72,3 +74,48 @@ def test_running_out_of_memory_says_what_to_shrink(monkeypatch, command):
     result = CliRunner().invoke(app, [command, "paper-day"])
     assert result.exit_code == 1 and isinstance(result.exception, SystemExit)
     assert "out of memory" in result.stderr and "time.window_min" in result.stderr
+
+
+SHARED = """
+from evaluator.first_run import load_or_compile
+from kernels import double, halve
+import glob, time, evaluator.compiled as compiled
+
+compile_ = compiled.Call.compile
+
+def after_the_child(call):
+    # It takes the larger kernel as soon as it is ready.
+    while not glob.glob("cache/*/*.nbc"):
+        time.sleep(0.05)
+    compile_(call)
+
+compiled.Call.compile = after_the_child
+load_or_compile(lambda: halve(double(21.0)))
+print(halve(double(21.0)), sum(len(one.compiled.stats.cache_hits) for one in (double, halve)))
+"""
+
+
+def test_a_second_process_compiles_its_share(tmp_path):
+    (tmp_path / "kernels.py").write_text(KERNELS.replace("print(halve(double(21.0)))", ""))
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_NUM_THREADS": "2"}
+    done = subprocess.run(
+        [sys.executable, "-c", SHARED], cwd=tmp_path, env=env, capture_output=True, text=True, timeout=120
+    )
+    assert done.stdout == "21.0 1\n", done.stderr
+
+
+def test_the_rehearsal_lists_the_kernels_as_they_are_called(monkeypatch):
+    """Or else each would be compiled twice."""
+    works = []
+    evaluation._warmed_up()
+    monkeypatch.setattr(evaluation, "load_or_compile", works.append)
+    evaluation._warmed_up.__wrapped__()
+
+    def missing_at_first():
+        if compiled._only_loading.get():
+            raise compiled._NotOnDisk
+        works[0]()
+
+    calls = compiled.calls_to_compile(missing_at_first)
+    assert {"dense_response", "make_viable", "_best_earnings"} <= {call.name for call in calls}
+    assert [call for call in calls if call.signature not in call._dispatcher.signatures] == []

@@ -95,9 +95,9 @@ class RoomModel(KindModel):
         block = Block(
             min_kw=0.0,
             max_kw=on * rated_kw,
-            baseline_kw=np.where(on, np.clip(holding_kw, 0, rated_kw), 0.0),
+            baseline_kw=on * np.clip(holding_kw, 0, rated_kw),
             keep=np.where(moving, keep, 1.0),
-            drift=np.where(moving, (1 - keep) * sign * unheated_c, 0.0),
+            drift=moving * ((1 - keep) * sign * unheated_c),
             floor=np.where(on, centre - self.comfort_c, -np.inf),
             ceiling=np.where(on, centre + self.comfort_c, np.inf),
             goal=centre,
