@@ -61,7 +61,7 @@ def _rival(name, scenario, overrides, limit_s):
     return {"s": min(seconds for seconds, _ in runs), "kw": runs[0][1]}
 
 
-def _drawn_gap(folder, seed):
+def drawn_gap(folder, seed):
     import evaluator
     from benchmarks.harm_scenarios import draw_tables, write_scenario
 
@@ -204,7 +204,7 @@ def day_ahead(folder):
 def drawn(folder, count=100):
     # Nothing is timed here, so every core may work.
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        gaps = np.array(list(pool.map(_drawn_gap, [folder] * count, range(count))))
+        gaps = np.array(list(pool.map(drawn_gap, [folder] * count, range(count))))
     wide = np.flatnonzero(gaps > 0.05)
     seeds = f" (seeds {', '.join(map(str, wide))})" if len(wide) else ""
     row(

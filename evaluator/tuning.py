@@ -34,6 +34,10 @@ STALL_ITERATIONS = 5
 PRIMAL_REGULARISATION = 1e-4
 DUAL_REGULARISATION = 1e-8
 REGULARISATION_FACTORS = (1.0, 100.0)
+# Where a feeder leaves almost no width, prices are thousands of times their usual size, and so is rounding.
+# The powers' regularisation then follows this share of the largest. With a tenth of it the drawn window 21 of
+# "speed" ends at a gap of 9 %, and with ten times as much test_ties_of_the_sum_go_to_even_widths fails.
+INERTIA_PRICE_SHARE = 0.1
 # The relative shifts of the Schur complement's diagonal that are tried until it has a Cholesky factor, and
 # the most rounds of iterative refinement that make up for the shift. Each try forms the matrix again.
 DIAGONAL_SHIFTS = (1e-15, 1e-12, 1e-9, 1e-7, 1e-4)
@@ -55,6 +59,11 @@ MULTIPLIERS_AT_GAPS = (5e-5, 5e-4, 5e-3)
 # The relative duality gap of a solve that only shows where stores should discharge, and from which the later
 # solves start. On `paper-fleet` the two take 16 iterations at this value, and 28 if each goes all the way.
 WAYPOINT_GAP = 0.01
+WAYPOINT_KW = 1e-3  # its largest residual; where a feeder leaves no width, the last digits take the longest
+# Where firm periods are only guessed, the guess is given up once the duality gap is this many times the
+# objective. On overloaded feeders that comes after 15 iterations, and the proof after 100. Feasible programs
+# stay below 2, and giving up too soon costs only the search for a reference.
+HOPELESS_GAPS = 30.0
 # Devices in one matrix product of the dense system: more make fewer calls of BLAS, on larger arrays.
 BATCH = 32
 # A part of the fleet, which one thread takes, has at least this many steps: about 4 ms for each pass, against

@@ -98,34 +98,40 @@ def solve(
     NoBand
         If the program is infeasible, the method breaks down, or no iterate is feasible by the deadline.
     """
-    return _first_to_end(partial(_Search, steps, line, program, smoothing, size), tolerance, deadline, start)[
-        1
-    ]
+    searches = partial(_Search, steps, line, program, smoothing, size)
+    return _first_to_end(searches, _Goal(tolerance, tuning.FEASIBLE_KW, deadline), start)[0]
 
 
 def solve_roughly(
     steps: Steps, line: GainLine, program: Program, smoothing: Smoothing, *, size: float, deadline: float
-) -> tuple[Solution, Prices, Waypoint]:
-    """As `solve`, but only far enough to show the solution's shape."""
+) -> tuple[Solution, Prices, Waypoint | None]:
+    """As `solve`, but only far enough to show the solution's shape. It need not be quite feasible."""
     searches = partial(_Search, steps, line, program, smoothing, size)
-    search, result = _first_to_end(searches, tuning.WAYPOINT_GAP * size, deadline, None)
-    return *result, Waypoint(*search.devices[:3], search.coupled)
+    result, end = _first_to_end(searches, _Goal(tuning.WAYPOINT_GAP * size, tuning.WAYPOINT_KW, deadline))
+    return *result, end
+
+
+class _Goal(NamedTuple):
+    gap: float
+    error_kw: float
+    deadline: float
 
 
 def _first_to_end(
-    searches: Callable[[float, Waypoint | None], _Search],
-    tolerance: float,
-    deadline: float,
-    start: Waypoint | None,
-) -> tuple[_Search, tuple[Solution, Prices]]:
-    tries = [(1.0, start)] if start else []
+    searches: Callable[[float, Waypoint | None], _Search], goal: _Goal, start: Waypoint | None = None
+) -> tuple[tuple[Solution, Prices], Waypoint | None]:
+    """If every search breaks down, an iterate may still be near enough for the check of a plan."""
+    tries, closest = [(1.0, start)] if start else [], None
     for damping, waypoint in (*tries, *((factor, None) for factor in tuning.REGULARISATION_FACTORS)):
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             search = searches(damping, waypoint)
-            if result := search.run(tolerance, deadline):
-                return search, result
+            if result := search.run(*goal):
+                return result, Waypoint(*search.devices[:3], search.coupled)
+            closest = search.closest or closest
             del search  # two at once would double the memory
-    raise NoBand("the interior-point method did not converge")
+    if closest is None:
+        raise NoBand("the interior-point method did not converge")
+    return closest, None
 
 
 class _Search:
@@ -143,14 +149,16 @@ class _Search:
     ) -> None:
         self.steps, self.line, self.program = steps, line, program
         width, length = np.maximum(steps.most - steps.least, 0.1), steps.stop - steps.start
+        self.hopeless_gap = tuning.HOPELESS_GAPS * size if program.is_guess else np.inf
+        self.closest: tuple[Solution, Prices] | None = None
         self.typical_price = size / max(float(width @ length), 1e-9)
-        self.precision_kw = precision_kw(float(width.max(initial=0))) / 10
+        self.precision_kw = precision_kw(float(width.max(initial=0)))
         self.give = damping * tuning.DUAL_REGULARISATION * width
-        inertia = damping * tuning.PRIMAL_REGULARISATION * self.typical_price * length / width
+        self.inertia = damping * tuning.PRIMAL_REGULARISATION * length / width
         # The barrier weighs long steps and large devices more.
         mass = length**tuning.BARRIER_LENGTH_EXPONENT * width**tuning.BARRIER_RANGE_EXPONENT
         mass *= len(mass) / max(mass.sum(), 1e-9)
-        self.devices = riccati.new_iterate(len(steps.waste), *smoothing, inertia, mass)
+        self.devices = riccati.new_iterate(len(steps.waste), *smoothing, mass)
         self.parts = Parts(steps, program.rows, self.devices)
         self.system = cheaper_system(self.parts, program)
         mu = 2 * size / (5 * len(width) + len(program.cost))
@@ -158,9 +166,8 @@ class _Search:
         self.coupled = coupling.new_coupling(program, mu)
         self.dual_error = 1.0  # the dual residual, as a share of the first one
         if start:
-            for own, given in zip(
-                (*self.devices[:3], *self.coupled), (*start[:3], *start.coupled), strict=True
-            ):
+            arrays = (*self.devices[:3], *self.coupled)
+            for own, given in zip(arrays, (*start[:3], *start.coupled), strict=True):
                 own[:] = given
             self.dual_error = tuning.WAYPOINT_GAP
         self.may_repair = True
@@ -169,20 +176,23 @@ class _Search:
         self.kept: Prices | None = None
         self._advance(0.0, 0.0)
 
-    def run(self, tolerance: float, deadline: float) -> tuple[Solution, Prices] | None:
+    def run(self, tolerance: float, enough_kw: float, deadline: float) -> tuple[Solution, Prices] | None:
         """None if the search breaks down."""
-        stalled = 0
+        stalled, least_error = 0, self.precision_kw
         nearly: list[tuple[Solution, Prices]] = []
         for _ in range(tuning.MAX_ITERATIONS):
             stretch = self.stretch
             error, priced = max(self.error, stretch), self.dual_error <= tuning.DUAL_FEASIBLE_SHARE
             if priced and self.keep_at and self.gap <= max(self.keep_at):
                 self.kept, self.keep_at = self._prices(), [gap for gap in self.keep_at if gap < self.gap]
-            if priced and error <= tuning.FEASIBLE_KW and self.gap <= tolerance:
+            if priced and error <= enough_kw and self.gap <= tolerance:
                 return self._result(True)
             # Rounding can stall the last digits; the certificate then shows what that cost.
-            if priced and error <= self.precision_kw and self.gap <= tuning.NEARLY_OPTIMAL * tolerance:
-                nearly.append(self._result(True))
+            if priced and self.gap <= tuning.NEARLY_OPTIMAL * tolerance:
+                if error <= self.precision_kw / 10:
+                    nearly.append(self._result(True))
+                elif error < least_error:
+                    self.closest, least_error = self._result(True), error
             stalled += self.gap < tuning.NEARLY_OPTIMAL * tolerance
             if (
                 len(nearly) > tuning.STALL_ITERATIONS
@@ -192,13 +202,14 @@ class _Search:
                 break
             # An elastic variable shrinks with the gap, unless the program is infeasible without it.
             needed = self.stretch_cost > 10 * self.gap
-            if priced and needed and stretch > max(tuning.FEASIBLE_KW, 10 * self.error):
+            infeasible = priced and needed and stretch > max(tuning.FEASIBLE_KW, 10 * self.error)
+            if infeasible or self.gap > self.hopeless_gap:
                 raise NoBand("no plan holds a constant power within every limit")
             if clock_s() > deadline:
                 if error <= tuning.FEASIBLE_KW:
                     return self._result(False)
                 raise NoBand("the time limit passed before any band was proven")
-            if stretch > tuning.FEASIBLE_KW:
+            if stretch > enough_kw:
                 tolerance = min(tolerance, self.gap / 2)
             self._iterate(tolerance, priced and self.gap <= tolerance)
         return nearly[-1] if nearly else None
@@ -215,6 +226,8 @@ class _Search:
     def _iterate(self, tolerance: float, optimal: bool) -> None:
         """One predictor-corrector step; or, once only feasibility is missing, a step toward that alone."""
         np.divide(self.give, max(self.typical_price, self.largest_price), out=self.devices.give)
+        price = max(self.typical_price, tuning.INERTIA_PRICE_SHARE * self.largest_price)
+        np.multiply(self.inertia, price, out=self.devices.inertia)
         self.parts.each(lambda part: riccati.factorise(part.steps, self.line, part.it))
         freedom = self.coupled.own[coupling.FREEDOM]
         # As little is added to the diagonal as rounding demands; refinement makes up for it.

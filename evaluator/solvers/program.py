@@ -54,6 +54,7 @@ class Program:
     log_weight: Floats
     size: Floats  # the order of magnitude of each z
     elastic: Flags  # penalised slacks that keep the rows solvable, and must end at zero
+    is_guess: bool = False  # whether to give up as soon as it looks infeasible
 
 
 @dataclass(frozen=True)
@@ -155,7 +156,8 @@ class Builder:
                     self.enter(rows, spent, sign)
                     self.enter(np.repeat(total, len(rows)), spent, 1)
 
-    def finish(self) -> Program:
+    def finish(self, is_guess: bool = False) -> Program:
+        cost, quadratic, log_weight, size, elastic = map(np.concatenate, zip(*self._columns, strict=True))
         weights, slot, rhs = (np.concatenate(part, axis=-1) for part in zip(*self._rows, strict=True))
         row, column, value = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         order = np.argsort(column, kind="stable")
@@ -172,7 +174,12 @@ class Builder:
             ),
             rhs,
             Columns(first, row[order], value[order]),
-            *(np.concatenate(part) for part in zip(*self._columns, strict=True)),
+            cost,
+            quadratic,
+            log_weight,
+            size,
+            elastic,
+            is_guess,
         )
 
 

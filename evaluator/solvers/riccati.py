@@ -53,14 +53,14 @@ class Iterate(NamedTuple):
     shear: Floats  # of each device
 
 
-def new_iterate(devices: int, stiffness: Floats, centre: Floats, inertia: Floats, mass: Floats) -> Iterate:
+def new_iterate(devices: int, stiffness: Floats, centre: Floats, mass: Floats) -> Iterate:
     widths = {"control": 3, "move": 5, "factors": 15}
     blocks = {name: np.zeros((len(stiffness), widths.get(name, 7))) for name in Iterate._fields[:8]}
     return Iterate(
         **blocks,
         stiffness=stiffness,
         centre=centre,
-        inertia=inertia,
+        inertia=np.zeros(len(mass)),
         give=np.zeros(len(mass)),
         mass=mass,
         shear=np.zeros(devices),

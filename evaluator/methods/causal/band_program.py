@@ -63,7 +63,7 @@ class BandProgram:
             builder.enter(rows, builder.columns(len(rows), self.scale_kw, penalty, elastic=True), sign)
         for rows in self._balance:
             builder.allowance(rows, problem.allowance_kw_min, problem.settling_min)
-        self.program = builder.finish()
+        self.program = builder.finish(is_guess=not problem.has_reference)
 
     def _find_ranges(self) -> None:
         """Bounds on each period's edges and width, from the power limits alone (1), (2)."""
@@ -205,29 +205,35 @@ class BandProgram:
         """A bound on `value_kw`. Any prices give one, so earlier ones are tried while the gap is open.
 
         `earnings` gives ever tighter bounds on what the devices earn at the prices of rows and state limits.
-        That gives one linear inequality on the edges. Weights taken from `solution` turn it into a bound
-        on the sum, and by the inequality of means on the geometric mean.
+        That gives one linear inequality on the edges. Any weights of the factors turn it into a bound on the
+        sum, and by the inequality of means on the geometric mean. Those of `solution` are tried, and those
+        that the prices imply, which are the better where the width is a tiny part of the devices' range.
         """
         problem, edges_kw = self.problem, self.edges_kw(solution)
         factors, value_kw = self.factors_kw(*edges_kw), self.objective_kw(*edges_kw)
         if not (counted := self.counted(factors)).any():
             return 0.0
         summed = self.settings.objective == "sum"
-        norm = np.full(problem.periods, factors[counted].mean()) if summed else factors
-        norm = np.maximum(norm, 0) + self.floor_kw
-        scale_kw = float(np.exp(np.log(norm[counted]).mean()) / (1 if summed else counted.sum()))
+        found_kw = np.maximum(factors[counted].mean() if summed else factors, 0) + self.floor_kw
         # The three corners of each period's possible edges, as edges x corners x periods.
         ends_kw = np.where(problem.firm, [self.lowest_kw, self.highest_kw], problem.reference_kw)
         corners_kw = ends_kw[[[0, 0, 1], [0, 1, 1]], :]
-        worth = counted * self.factors_kw(*corners_kw) / norm
+        at_corners_kw = counted * self.factors_kw(*corners_kw)
 
         bound_kw, tried = np.inf, cast("Prices | None", prices)
         while tried:
             row_prices = self._valid_prices(tried.rows)
             constant, on_edges = self._priced_rows(solution, row_prices)
-            constant += (worth - (on_edges[:, None] * corners_kw).sum(axis=0)).max(axis=0).sum()
+            on_factor = (on_edges[HIGH] - on_edges[LOW]) / (self.alpha + self.beta)
+            norms_kw = np.array([found_kw, 1 / np.maximum(on_factor, 1e-3 / found_kw)])
+            if summed:
+                norms_kw[:] = scales_kw = norms_kw[:, counted].max(axis=1, keepdims=True)
+            else:
+                scales_kw = np.exp(np.log(norms_kw[:, counted]).mean(axis=1, keepdims=True)) / counted.sum()
+            left = at_corners_kw / norms_kw[:, None] - (on_edges[:, None] * corners_kw).sum(axis=0)
+            constants = constant + left.max(axis=1).sum(axis=1, keepdims=True)
             for earned in earnings(row_prices, tried):
-                bound_kw = min(bound_kw, scale_kw * float(earned + constant))
+                bound_kw = min(bound_kw, float((scales_kw * (earned + constants)).min()))
                 if (1 - self.settings.gap / 2) * bound_kw <= value_kw:
                     return bound_kw
             tried = tried.earlier

@@ -58,14 +58,13 @@ def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
     NoBand
         If no band was proven.
     """
-    lossy = bool(waste_of(problem.fleet).any())
     if problem.narrowing:
         settings = replace(settings, gap=max(settings.gap, tuning.NARROWED_GAP))
     if settings.engine == "one-model":
-        return _sparing_stores(partial(_one_model, problem, settings, deadline, None), settings, lossy)
+        return _sparing_stores(partial(_one_model, problem, settings, deadline, None), problem, settings)
 
     try:
-        return _sparing_stores(partial(_fast, problem, settings, deadline), settings, lossy)
+        return _sparing_stores(partial(_fast, problem, settings, deadline), problem, settings)
     except NoBand as error:
         if (
             not problem.has_reference
@@ -76,7 +75,7 @@ def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
         # The reference shows that a band exists, so this was a numerical breakdown.
         settings = replace(settings, gap=max(settings.gap, tuning.RESCUE_GAP), engine="one-model")
         rescue = partial(_one_model, problem, settings, deadline, tuning.HIGHS_NODES)
-        return _noted(_sparing_stores(rescue, settings, lossy), f"solved by HiGHS, because {error}")
+        return _noted(_sparing_stores(rescue, problem, settings), f"solved by HiGHS, because {error}")
 
 
 def _exact(problem: Problem) -> Choices:
@@ -92,7 +91,7 @@ def _spared(settings: Settings) -> float:
 
 
 def _sparing_stores(
-    search: Callable[[bool, _Search | None], _Search], settings: Settings, lossy: bool
+    search: Callable[[bool, _Search | None], _Search], problem: Problem, settings: Settings
 ) -> Answer:
     """The band that gains nothing from the stores' losses, unless it costs more than `waste_gain`.
 
@@ -101,12 +100,14 @@ def _sparing_stores(
     that room or does not. The fast engine starts from the search that does not, whose prices bound both.
     """
     spared = _spared(settings)
-    if not lossy or (not spared and settings.engine != "fast"):
+    if not waste_of(problem.fleet).any() or (not spared and settings.engine != "fast"):
         return search(True, None).answer()
     try:
         sparing = search(False, None)
         answer = sparing.answer() if spared else None
     except NoBand:
+        if not problem.has_reference:  # the search for a reference comes next, and is quicker
+            raise
         return search(True, None).answer()
     model, most_kw = sparing.model, sparing.wasteful_bound_kw
     all_wide = sparing.counted is not None and sparing.counted.sum() == len(model.wide)
@@ -213,7 +214,8 @@ class _Search:
         self.counted: Flags | None = None
         self.fault = "no plan was found"
         self.complete = True
-        self.waypoint: interior.Waypoint | None = None  # set if `relaxed` is only rough
+        self.rough = False  # whether `relaxed` only shows the shape of a solution
+        self.waypoint: interior.Waypoint | None = None
 
     @property
     def gap(self) -> float:
@@ -226,6 +228,7 @@ class _Search:
         """Solve with the chord in place of each store's energy gain. That gives the bound, and the signs."""
         model, steps = self.model, self.choices.steps
         line = chord_line(steps) if self.wasteful else safe_line(steps, np.zeros(len(steps.start), bool))
+        self.rough = rough
         if rough:
             self.relaxed, prices, self.waypoint = interior.solve_roughly(
                 steps, line, model.program, model.smoothing(steps), size=model.size, deadline=self.deadline
@@ -264,14 +267,14 @@ class _Search:
     def fix_signs(self) -> None:
         """Replace the chord by the safe line, trying guesses of the signs while the gap is open."""
         if not self.wasteful:  # the relaxation had the safe line already
-            if not self.waypoint:
+            if not self.rough:
                 self._offer(self.relaxed)
             return
         if self.gap <= self.settings.gap:
             return
         steps, high_kw = self.choices.steps, self.relaxed.high_kw
         overfill_kw = float(signs.overfill_kw_min(steps, high_kw).sum()) / self.problem.fleet.minutes
-        if overfill_kw < 1e-6 and not (self.best or self.waypoint) and self._offer(self.relaxed):
+        if overfill_kw < 1e-6 and not (self.best or self.rough) and self._offer(self.relaxed):
             return
         goal = self.settings.gap
         # About the share that is lost if every store just keeps the signs that it has.

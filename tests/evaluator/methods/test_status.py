@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cosim
+from benchmarks.speed import drawn_gap
 from evaluator import Rooms, Settings, Stores, Unsupported, Window, evaluate
 from evaluator.methods.two_stage import ccg
 from evaluator.solvers import interior
@@ -108,3 +109,7 @@ def test_a_search_that_was_cut_short_is_solved_if_another_bound_closes_its_gap(m
 def test_the_causal_band_is_named_where_it_stands_in_for_the_two_stage_one():
     result = cosim.evaluate(CASES / "congested-line.toml", overrides={"evaluation.method": "nested-ccg"})
     assert result.status == "solved" and "this is the fast causal band" in str(result)
+
+
+def test_the_bound_stays_close_where_a_feeder_leaves_almost_no_width(tmp_path):
+    assert drawn_gap(tmp_path, 21) < 0.02
