@@ -63,7 +63,8 @@ def tightened(fleet: StorageModel, margin: Margin, calm_kw: Floats) -> StorageMo
         new_step[1:] |= np.diff(limit_kw, axis=0) != 0
     # Limits are checked at a step's end. That is enough only while they do not bend away from the device.
     for sign, limit in ((1, floor), (-1, ceiling)):
-        needed = limit - fleet.keep * np.vstack([limit[:1], limit[:-1]]) - fleet.drift
+        start = sign * np.minimum(sign * limit[0], sign * fleet.initial)  # a device may start beyond it
+        needed = limit - fleet.keep * np.vstack([start, limit[:-1]]) - fleet.drift
         new_step[1:] |= sign * np.diff(needed, axis=0) < -1e-9
     return fleet
 

@@ -1,5 +1,7 @@
 """The band of a delivery target, against closed forms and against runs that it has not seen."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.stats import binom
@@ -216,3 +218,11 @@ def test_others_take_over_from_a_device_that_is_known_to_be_cut_off(tmp_path, co
     step_kw = StepLimit(study, 0.025).step_kw(np.arange(count), np.full(count, 40.0), 0.0)
     deaf = binom.ppf(0.975, count, 0.04)
     assert 10 * count / (deaf + 1.1) < step_kw <= 10 * count / deaf
+
+
+def test_a_store_that_starts_below_its_margin_is_checked_in_its_first_minute(tmp_path):
+    study = study_of(tmp_path, battery=[BATTERY], evaluation={"storage_step_min": 15})
+    fleet = PreparedWindow(*window_at(study, uncontrolled_until(study, None), None)).fleet
+    fleet = replace(fleet, initial=fleet.floor[0].copy())
+    fleet = tightened(fleet, Margin(above_floor=0.2), np.where(np.arange(60) < 15, 20.0, 0.0)[:, None])
+    assert fleet.floor[0, 0] > fleet.initial[0] and fleet.new_step[1, 0]
