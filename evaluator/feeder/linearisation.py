@@ -46,6 +46,10 @@ class _Slopes:
     weights: Floats  # columns x buses
     scale: Floats
 
+    @cached_property
+    def directions(self) -> Floats:
+        return directions(self.weights)
+
 
 class Linearisation:
     """The linear feeder limits of one window.
@@ -195,10 +199,7 @@ class Linearisation:
         """None if the devices' power limits keep the row from binding."""
         minutes, tolerance, scale = period.minutes, self.background.tolerance[column], period.scale[column]
         weights = watch.weights.get(minutes[0])
-        if (
-            weights is None
-            or directions(weights) @ directions(period.weights[column]) < tuning.KEEP_ROW_COSINE
-        ):
+        if weights is None or directions(weights) @ period.directions[column] < tuning.KEEP_ROW_COSINE:
             weights = watch.weights[minutes[0]] = period.weights[column]
         margin_kw = (
             min(0.3 * tolerance / scale, tuning.LIMIT_MARGIN * width_kw) * ~self.conceded[minutes, column]
@@ -215,7 +216,7 @@ class Linearisation:
             excess_kw = np.maximum(self._uncontrolled_kw[minutes] @ weights - bound_kw, 0)
         tolerance_kw = margin_kw.max() + tolerance / scale
         limit = LinearLimit(weights, int(minutes[0]), bound_kw, high, tolerance_kw, excess_kw)
-        alike = np.flatnonzero(directions(period.weights) @ directions(weights) > tuning.PARALLEL_COSINE)
+        alike = np.flatnonzero(period.directions @ directions(weights) > tuning.PARALLEL_COSINE)
         return Row(limit, side, minutes, column, scale, margin_kw, alike, period.scale[alike])
 
     def _pulled_back(self, high: bool, point_kw: Floats, value: Floats) -> tuple[Floats, Floats]:

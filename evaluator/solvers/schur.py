@@ -40,7 +40,7 @@ def new_factors(rows: Rows, devices: int) -> Factors:
 
 @kernel
 def dense_response(
-    steps: Steps, rows: Rows, it: Iterate, batch: Factors, response: Floats, present: Ints, result: Floats
+    steps: Steps, rows: Rows, it: Iterate, batch: Factors, response: Floats, weighted: Floats, result: Floats
 ) -> None:
     """Put the lower triangle into `result`. `rows` are sorted by slot, and `response` is zero."""
     periods, block, _ = batch.within.shape
@@ -81,12 +81,12 @@ def dense_response(
                         to_row[j] += from_row[j]
             count = 0
         if last:
-            _add_group(rows.weights[group], rows.slot, batch.within, response, present, result)
+            _add_group(rows.weights[group], rows.slot, batch.within, response, weighted, result)
 
 
 @helper
 def _add_group(
-    weights: Floats, slot: Ints, within: Floats, response: Floats, present: Ints, result: Floats
+    weights: Floats, slot: Ints, within: Floats, response: Floats, weighted: Floats, result: Floats
 ) -> None:
     """Move a group's response from slots to rows, and clear it."""
     periods, block, _ = within.shape
@@ -95,18 +95,29 @@ def _add_group(
             for j in range(i + 1):
                 response[period * block + i, period * block + j] = within[period, i, j]
                 within[period, i, j] = 0.0
-    count = 0
-    for row in range(len(slot)):
-        if weights[row]:
-            present[count] = row
-            count += 1
-            from_row, to_row, weight = response[slot[row]], result[row], weights[row]
-            for j in range(count):
-                other = np.uint64(present[j])  # unsigned, which spares numba its check for negative indices
-                to_row[other] += weight * weights[other] * from_row[np.uint64(slot[other])]
+    _add_rows(weights, slot, 0, response, weighted, result)
     for i in range(len(response)):
         for j in range(i + 1):
             response[i, j] = 0.0
+
+
+@helper
+def _add_rows(
+    weights: Floats, slot: Ints, first_slot: int, response: Floats, weighted: Floats, result: Floats
+) -> None:
+    """Add a group's response, which is by slots, to the lower triangle of rows that are sorted by slot."""
+    gathered, last_slot = 0, -1
+    for row in range(len(slot)):
+        if weights[row]:
+            # The rows of one slot differ only by their weight, so they share what is gathered.
+            if slot[row] != last_slot:
+                gathered, last_slot = 0, slot[row]
+            from_row, to_row, weight = response[last_slot - first_slot], result[row], weights[row]
+            for j in range(np.uint64(gathered), np.uint64(row + 1)):  # unsigned, so never checked for sign
+                weighted[j] = weights[j] * from_row[np.uint64(max(slot[j] - first_slot, 0))]
+            gathered = row + 1
+            for j in range(gathered):
+                to_row[j] += weight * weighted[j]
 
 
 @in_place
@@ -130,9 +141,9 @@ def staged_response(steps: Steps, rows: Rows, it: Iterate, one: Factors, first: 
                 for j in range(2):
                     fleet.later[0, row, 2 * index + j] = weight * one.later[period, j, slot]
                     fleet.entering[0, row, 2 * index + j] = weight * one.entering[period, j, slot]
-                for other in range(opening, row + 1 if last and weight else 0):
-                    response = within[slot, max(rows.slot[other] - period * block, 0)]
-                    fleet.within[0, row, other - opening] += weight * weights[other] * response
+            if last:
+                own, into = slice(opening, first[period + 1]), fleet.within[0, opening : first[period + 1]]
+                _add_rows(weights[own], rows.slot[own], period * block, within, fleet.scratch[0], into)
             for i in range(block if last else 0):
                 for j in range(block):
                     within[i, j] = 0.0

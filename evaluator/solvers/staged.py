@@ -66,7 +66,7 @@ class StagedSystem:
             np.zeros((1, count, 2 * len(order))),
             np.zeros((1, count, 2 * len(order))),
             np.zeros((periods, len(order), 4)),
-            self._one.scratch,
+            np.zeros((1, count)),
         )
         self._border = np.zeros((len(stage) - count, len(stage)))
 
@@ -81,13 +81,17 @@ class StagedSystem:
         for period, (begin, end) in enumerate(pairwise(self._first.tolist())):
             block, own = within[begin:end, : end - begin], entering[begin:end]
             through = later[begin:end] @ explained
-            factor, failed = dpotrf(block - through @ later[begin:end].T, lower=True, overwrite_a=True)
-            if failed:
+            # LAPACK works in place on the transpose, unless this period has fewer rows than another.
+            factor = np.asfortranarray(block.T)
+            if own.size:
+                dgemm(-1.0, through.T, later[begin:end].T, 1.0, factor, trans_a=True, overwrite_c=True)
+            if dpotrf(factor, clean=False, overwrite_a=True)[1]:
                 return False
-            block[:] = factor
+            if factor.base is None:
+                block[:] = factor.T
             _carry(transfer[period], through, own, explained)
             if own.size:
-                own[:] = dtrsm(1.0, factor, own.T, side=1, lower=True, trans_a=True).T
+                dtrsm(1.0, factor, own.T, side=1, overwrite_b=True)
                 dgemm(1.0, own.T, own.T, 1.0, explained.T, trans_b=True, overwrite_c=True)
 
         if not len(self._border):

@@ -30,7 +30,7 @@ class DenseSystem:
                 self._parts.it,
                 new_factors(rows, tuning.BATCH),
                 np.zeros((slots, slots)),
-                np.zeros(count, np.int64),
+                np.zeros(count),
                 np.zeros((count, count)),
             )
             for order in np.array_split(rows.order, min(parts.count, max(tuning.DENSE_CELLS // count**2, 1)))
