@@ -9,13 +9,15 @@ states where the devices must take up power later, as under an overvoltage.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from evaluator import tuning
-from evaluator.feeder.background import FeederView, distinct, normalised
-from evaluator.feeder.schedule import Schedule, Scheduler, worst_minutes
+from evaluator.feeder.background import FeederView
+from evaluator.feeder.schedule import Schedule, Scheduler
 from evaluator.feeder.survey import Demand, Survey
+from evaluator.feeder.watched import WatchedLimits
 from evaluator.interface.window import Flags, Floats, Ints, Settings, Window
 from evaluator.model.fleet import Duties
 from evaluator.model.horizon import Horizon, horizons, joined
@@ -55,19 +57,8 @@ def look_ahead(feeder: FeederView, inputs: Inputs, window: Window, settings: Set
     )
 
 
-@dataclass
-class _Watched:
-    """One limit, linearised: weights . (power at each bus) <= bound, with the side's sign on the power."""
-
-    column: int
-    weights: Floats
-    scale: float  # of the limit's value, for each kW
-    rated_kw: Floats  # the bound in each minute, where the limit has not given way
-    shift_kw: Floats  # by how much the AC flow has corrected it
-
-
 class _Side:
-    """The limits that more consumption breaks, or for the sign -1 those that more feed-in breaks.
+    """The schedule for the limits that more consumption breaks, or for the sign -1 more feed-in.
 
     Powers here carry that sign, so that both sides are one problem. Where the devices' limits would add to an
     overload they are `eased`. The schedule still comes as near to them as it can, unless it is `modest`.
@@ -78,8 +69,8 @@ class _Side:
     ) -> None:
         self._by_minute, self._modest = by_minute, modest
         self._survey, self._inputs, self._demand, self._window_min = survey, inputs, demand, window_min
-        self._feeder, self._sign = survey.feeder, demand.sign
-        self._watched: list[_Watched] = []
+        self._buses, self._sign = survey.feeder.grid.buses, demand.sign
+        self._limits = WatchedLimits(survey, demand.sign, window_min)
         self._scheduler: Scheduler | None = None
         self._fixed_kw = demand.latest_kw  # of the devices that are not scheduled, at each bus
         self._everyone, self.eased = False, modest
@@ -87,29 +78,28 @@ class _Side:
 
     def schedule(self) -> Schedule | None:
         """None if drawing as late as possible breaks nothing."""
-        survey, demand = self._survey, self._demand
+        survey, demand, limits = self._survey, self._demand, self._limits
         minutes, points_kw = survey.checked_min, demand.peak_kw[survey.slot[survey.checked_min]]
-        excess = self._excess(minutes, points_kw)
+        excess = limits.excess(minutes, points_kw)
         if not (broken := (excess > 0).any(axis=1)).any():
             return None
         # From the last threat on, any device can fall back on drawing as late as possible.
         last_slot = max(survey.slot[minutes[broken].max()], survey.slot[self._window_min - 1])
         self._edges = survey.edges[: last_slot + 2]
-        inside = minutes < self._edges[-1]
-        self._watch(minutes[inside], points_kw[inside], excess[inside], tuning.PARALLEL_COSINE)
+        limits.end_min = int(self._edges[-1])
+        inside = minutes < limits.end_min
+        limits.watch(minutes[inside], points_kw[inside], excess[inside], tuning.PARALLEL_COSINE)
 
         schedule = None
         for _ in range(tuning.LOOK_AHEAD_ROUNDS):
-            if not self._watched:
+            if not limits.columns:
                 break
             schedule = self._solve()
-            if self._short(schedule) and not self._everyone:
+            if self._overloads(schedule).any() and not self._everyone:
                 self._everyone, self._scheduler = True, None
                 schedule = self._solve()
-            conceded = [
-                survey.concede(one.column, self._overloaded_min(schedule, row))
-                for row, one in enumerate(self._watched)
-            ]
+            overloads = zip(limits.columns, self._overloads(schedule).T, strict=True)
+            conceded = [survey.concede(column, np.flatnonzero(when)) for column, when in overloads]
             if self._adds(schedule).any() and not self.eased:
                 self.eased, self._scheduler = True, None
                 schedule = self._solve()
@@ -137,18 +127,16 @@ class _Side:
 
     def overloaded(self, schedule: Schedule) -> set[int]:
         """The limits that the schedule breaks after the window."""
-        return {
-            one.column
-            for row, one in enumerate(self._watched)
-            if self._overloaded_min(schedule, row).max(initial=0) >= self._window_min
-        }
+        later = self._overloads(schedule)[self._window_min :].any(axis=0)
+        return set(compress(self._limits.columns, np.atleast_1d(later)))
 
-    def _overloaded_min(self, schedule: Schedule, row: int) -> Ints:
-        return np.flatnonzero(schedule.overload_kw[:, row] > self._noise_kw(self._watched[row]))
+    def _overloads(self, schedule: Schedule) -> Flags:
+        """Minutes x watched limits."""
+        return schedule.overload_kw > self._limits.noise_kw
 
     def _adds(self, schedule: Schedule) -> Flags:
         """The minutes that are worse than uncontrolled."""
-        return np.asarray(([self._noise_kw(one) for one in self._watched] < schedule.added_kw.T).any(axis=0))
+        return np.asarray((schedule.added_kw > self._limits.noise_kw).any(axis=1))
 
     def _split_window(self) -> bool:
         """Make each minute a slot, as in the plan of an earlier window. Return whether that is new."""
@@ -158,33 +146,9 @@ class _Side:
             self._edges, self._scheduler = edges, None
         return split
 
-    def _noise_kw(self, one: _Watched) -> Floats:
-        """The overload of a schedule that is none on the feeder."""
-        return self._margin_kw(one) + 0.5 * self._tolerance_kw(one)
-
-    def _short(self, schedule: Schedule) -> bool:
-        return any(len(self._overloaded_min(schedule, row)) for row in range(len(self._watched)))
-
-    def _tolerance_kw(self, one: _Watched) -> float:
-        return float(self._feeder.tolerance[one.column] / one.scale)
-
-    def _margin_kw(self, one: _Watched) -> Floats:
-        """Larger after the window than in it, so that the next window finds this schedule open."""
-        minutes = np.arange(self._edges[-1])
-        unit_kw = min(self._tolerance_kw(one), tuning.LOOK_AHEAD_MARGIN_SHARE * self._survey.reach_kw)
-        margin_kw = unit_kw * np.where(minutes < self._window_min, *tuning.LOOK_AHEAD_MARGINS)
-        # The uncontrolled fleet lies exactly on a limit that gave way.
-        return np.asarray(margin_kw * ~self._survey.gave_way(one.column)[: len(minutes)])
-
-    def _bound_kw(self, one: _Watched) -> Floats:
-        end = self._edges[-1]
-        uncontrolled_kw = self._sign * self._survey.uncontrolled_kw[:end] @ one.weights
-        gave_way = self._survey.gave_way(one.column)[:end]
-        return np.where(gave_way, np.maximum(one.rated_kw, uncontrolled_kw), one.rated_kw) - one.shift_kw
-
     def _solve(self) -> Schedule:
         end, bus = self._edges[-1], self._inputs.bus
-        weights = np.array([one.weights for one in self._watched])
+        weights, margin_kw = self._limits.weights, self._limits.margin_kw
         behind = (weights.max(axis=0) > tuning.LEAST_WEIGHT)[bus]
         chosen = self._demand.scheduled(behind, self._everyone, len(self._edges) - 1)
         if self._scheduler is None or not np.array_equal(np.flatnonzero(chosen), self.columns):
@@ -192,7 +156,7 @@ class _Side:
             self._fixed_kw, self._scheduler = self._demand.latest_kw[:end], None
             if chosen.any():
                 devices, wanted = self._devices(chosen), None
-                latest_kw = sum_by(devices.latest_kw(self._window_min), devices.bus, self._feeder.grid.buses)
+                latest_kw = sum_by(devices.latest_kw(self._window_min), devices.bus, self._buses)
                 self._fixed_kw = self._fixed_kw - latest_kw
                 if self.eased:
                     devices.give_way()
@@ -201,9 +165,8 @@ class _Side:
                         None if self._modest else devices.floor,
                     )
                 self._scheduler = Scheduler(devices, self._edges, self._window_min, self._by_minute, wanted)
-        bound_kw = np.array([self._bound_kw(one) - self._margin_kw(one) for one in self._watched]).T
+        bound_kw = self._limits.bound_kw - margin_kw
         excess_kw = self._sign * self._survey.uncontrolled_kw[:end] @ weights.T - bound_kw
-        margin_kw = np.array([self._margin_kw(one) for one in self._watched]).T
         room_kw = bound_kw - self._fixed_kw @ weights.T
         # In the window, a margin from the uncontrolled power would only put off energy to a later overload.
         excess_kw[self._window_min :] -= margin_kw[self._window_min :]
@@ -220,100 +183,6 @@ class _Side:
         return devices if self._sign > 0 else devices.mirrored()
 
     def _correct(self, schedule: Schedule) -> bool:
-        """Hold the schedule against the AC flow in its tightest minutes. Return if a limit was changed."""
-        edges, watched = self._edges, self._watched
-        power_kw = self._fixed_kw + sum_by(
-            schedule.power_kw, self._inputs.bus[self.columns], self._feeder.grid.buses
-        )
-        linear_kw = np.array([power_kw @ one.weights - self._bound_kw(one) for one in watched]).T
-        worst = worst_minutes(np.column_stack([linear_kw, power_kw.sum(axis=1)]), edges)
-        minutes = np.unique(worst)
-        excess = self._excess(minutes, power_kw[minutes])
-        changed = False
-        for row, one in enumerate(watched):
-            true_kw = excess[np.searchsorted(minutes, worst[:, row]), one.column] / one.scale
-            error_kw = np.where(
-                np.isfinite(true_kw) & (true_kw > 0), true_kw - linear_kw[worst[:, row], row], 0.0
-            )
-            error_kw = np.where(
-                true_kw == np.inf,
-                tuning.DIVERGED_SHARE * np.abs(power_kw[worst[:, row]] @ one.weights),
-                error_kw,
-            )
-            if (error_kw > 0.5 * self._tolerance_kw(one)).any():
-                one.shift_kw, changed = (
-                    one.shift_kw + np.repeat(np.maximum(error_kw, 0), np.diff(edges)),
-                    True,
-                )
-        # Where a watched limit gives way, others may too, but only as far as without control. Or else the
-        # schedule would relieve one element by overloading another.
-        if len(cases := np.flatnonzero((schedule.overload_kw[minutes] > 0).any(axis=1))):
-            uncontrolled = self._feeder.values(minutes[cases], self._survey.uncontrolled_kw[minutes[cases]])
-            shared = np.maximum(uncontrolled - self._survey.limits(minutes[cases]), 0)
-            excess[cases] = np.where(np.isnan(shared), 0.0, excess[cases] - shared)
-        excess[:, [one.column for one in watched]] = 0
-        return (
-            self._watch(
-                minutes, power_kw[minutes], excess - 0.5 * self._feeder.tolerance, tuning.PARALLEL_COSINE_LAST
-            )
-            or changed
-        )
-
-    def _excess(self, minutes: Ints, power_kw: Floats) -> Floats:
-        """Minutes x limits: how far the AC flow is beyond each limit that less power would relieve.
-
-        It is inf for every limit where that power makes the flow diverge.
-        """
-        feeder, survey = self._feeder, self._survey
-        values = feeder.values(minutes, self._sign * power_kw)
-        excess = values - survey.limits(minutes)
-        if len(cases := np.flatnonzero((excess > 0).any(axis=1))):
-            # Less everywhere, or just where it is drawn: a load on one phase raises another's voltage.
-            drawn_kw = np.maximum(power_kw[cases], 0)
-            where_drawn = drawn_kw / np.maximum(drawn_kw.sum(axis=1, keepdims=True), tuning.PROBE_KW)
-            probed = [
-                feeder.values(minutes[cases], self._sign * (power_kw[cases] - tuning.PROBE_KW * shares))
-                for shares in (1 / feeder.grid.buses, where_drawn)
-            ]
-            excess[cases] = np.where(np.fmin(*probed) < values[cases], excess[cases], -np.inf)
-        diverged = np.asarray(np.isnan(values).any(axis=1))
-        by_fleet = (power_kw.sum(axis=1) > 0) & ~survey.diverges(minutes)
-        excess[diverged] = np.where(by_fleet[diverged, None] & np.isfinite(feeder.ratings), np.inf, -np.inf)
-        return excess
-
-    def _watch(self, minutes: Ints, power_kw: Floats, excess: Floats, alike: float) -> bool:
-        """Linearise the most urgent of each set of alike limits that are broken. Return if any is new."""
-        feeder, end, before = self._feeder, self._edges[-1], len(self._watched)
-        urgency = np.where(excess > 0, excess / feeder.tolerance, 0.0)
-        urgency[:, [one.column for one in self._watched]] = 0
-        while urgency.any() and len(self._watched) < tuning.MOST_WATCHED_LIMITS:
-            case = int(urgency.max(axis=1).argmax())
-            point_kw, broken = self._onto_limit(int(minutes[case]), power_kw[case], urgency[case] > 0)
-            weights, scale = normalised(self._sign * feeder.slopes(minutes[case], self._sign * point_kw))
-            checked = self._survey.checked_min[self._survey.checked_min < end]
-            values = feeder.values(checked, np.tile(self._sign * point_kw, (len(checked), 1)))
-            room = np.nan_to_num(feeder.ratings - values, nan=np.inf, posinf=np.inf)
-            candidates = np.flatnonzero(broken & (weights > 0).any(axis=1))
-            tightest = (
-                -room[np.searchsorted(checked, minutes[case], "right") - 1, candidates] / scale[candidates]
-            )
-            for column in candidates[distinct(weights[candidates], tightest, alike)]:
-                own = np.maximum(weights[column], 0)
-                rated_kw = own @ point_kw + np.minimum(room[:, column] / scale[column], 1e9)
-                by_minute = np.repeat(rated_kw, np.diff(checked, append=end))
-                self._watched.append(_Watched(int(column), own, scale[column], by_minute, np.zeros(end)))
-            urgency[:, broken] = 0
-            urgency[np.isinf(urgency)] = 0
-            urgency[case] = 0
-        return len(self._watched) > before
-
-    def _onto_limit(self, minute: int, power_kw: Floats, suspects: Flags) -> tuple[Floats, Flags]:
-        """Scale a point down until it only just breaks a suspect. Also give those that it breaks."""
-        feeder, shares = self._feeder, np.geomspace(1, 0.02, 40)
-        values = feeder.values(np.full(len(shares), minute), self._sign * shares[:, None] * power_kw)
-        broken = (values > feeder.ratings) & suspects
-        solved = np.flatnonzero(~np.isnan(values).any(axis=1))
-        if not len(solved):
-            return power_kw, suspects & False
-        nearest = 0 if broken[-1].any() else np.flatnonzero(broken.any(axis=1)).max(initial=solved[0])
-        return shares[max(nearest, solved[0])] * power_kw, broken[solved[0]]
+        scheduled_kw = sum_by(schedule.power_kw, self._inputs.bus[self.columns], self._buses)
+        overloaded = np.asarray((schedule.overload_kw > 0).any(axis=1))
+        return self._limits.correct(self._fixed_kw + scheduled_kw, overloaded, self._edges)

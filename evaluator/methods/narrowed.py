@@ -82,7 +82,7 @@ class NarrowedWindow:
         plan = None if full.battery and full.battery.retention.any() else full.plan
         proven_kw = self._solved.reference_plan_kw if plan is None else (plan.low_kw + plan.high_kw) / 2
         for share in dict.fromkeys((_least_share(self._solved, self._calm_kw, proven_kw), 1.0)):
-            calm_kw = limits.within_limits_kw(fleet, self._calm_kw + share * (proven_kw - self._calm_kw))
+            calm_kw = fleet.nearest_kw(self._calm_kw + share * (proven_kw - self._calm_kw))
             prepared.problem = replace(
                 self._problem,
                 fleet=limits.tightened(fleet, self._margin, calm_kw),

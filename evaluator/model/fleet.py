@@ -12,7 +12,6 @@ from evaluator.model.horizon import Horizon, chunks, horizons
 from evaluator.model.inputs import Inputs, read_inputs
 from evaluator.model.kind import Block
 from evaluator.model.problem import StorageModel
-from evaluator.model.reach import give_way
 
 
 @dataclass(frozen=True)
@@ -55,17 +54,7 @@ def build_fleet(
         move_blocking=inputs.joined(lambda kind: np.full(len(kind.bus), kind.move_blocking)),
         stores_energy=inputs.joined(lambda kind: np.full(len(kind.bus), kind.stores_energy)),
     )
-    give_way(
-        fleet.initial,
-        fleet.keep,
-        fleet.drift,
-        fleet.gain,
-        fleet.drain,
-        fleet.min_kw,
-        fleet.max_kw,
-        fleet.floor,
-        fleet.ceiling,
-    )
+    fleet.give_way()
     for kind, part in zip(inputs.kinds, inputs.parts, strict=True):
         fleet.new_step[:, part] = kind.step_starts(fleet, part)
     for one in duties:

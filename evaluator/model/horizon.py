@@ -9,29 +9,20 @@ import numpy as np
 
 from evaluator.interface.window import LOOK_AHEAD_MIN, Flags, Floats, Ints
 from evaluator.model.inputs import Inputs
-from evaluator.model.reach import give_way, make_viable, nearest_power_kw, states_after
+from evaluator.model.reach import Dynamics, make_viable
 
 # Minutes x devices that are held at once, at 8 bytes in each of about a dozen arrays. More made `paper-day`
 # slower to prepare, and fewer did so for 10,600 devices on a feeder.
 _CHUNK_CELLS = 200_000
-_ROUNDING = 1e-7  # of a state
+_BEYOND = 1e-7  # C or kWh: more than the rounding that two days of states gather
 
 
 @dataclass(frozen=True)
-class Horizon:
-    """Some devices in the form of `StorageModel`. Between floor and ceiling later limits can be kept."""
+class Horizon(Dynamics):
+    """Some of the devices. Between floor and ceiling later limits can be kept."""
 
     column: Ints  # of each device in the window's plan
     bus: Ints
-    initial: Floats
-    gain: Floats
-    drain: Floats
-    keep: Floats
-    drift: Floats
-    min_kw: Floats
-    max_kw: Floats
-    floor: Floats
-    ceiling: Floats
     resting_kw: Floats  # 0, or a negative baseline
     uncontrolled_kw: Floats
 
@@ -59,14 +50,7 @@ class Horizon:
         After the window no device is counted on to feed in more than it would at rest.
         """
         least_kw = np.vstack([self.min_kw[:window_min], self.resting_kw[window_min:]])
-        return nearest_power_kw(least_kw, *self._dynamics, least_kw, self.max_kw, self.floor, self.ceiling)
-
-    def states(self, power_kw: Floats) -> Floats:
-        return states_after(power_kw, *self._dynamics)
-
-    def give_way(self) -> None:
-        """In place: see `reach.give_way`."""
-        give_way(*self._dynamics, self.min_kw, self.max_kw, self.floor, self.ceiling)
+        return replace(self, min_kw=least_kw).nearest_kw(least_kw)
 
     def ease(self, least: Floats, most: Floats, uncontrolled: Floats) -> None:
         """In place: ask only that no device be further beyond its limits than these uncontrolled states.
@@ -76,16 +60,11 @@ class Horizon:
         self.floor[:], self.ceiling[:] = np.minimum(least, uncontrolled), np.maximum(most, uncontrolled)
         self.give_way()
         floor, ceiling = np.maximum(self.floor, least), np.minimum(self.ceiling, most)
-        model = (*self._dynamics, self.min_kw, self.max_kw)
-        below = self.states(nearest_power_kw(self.min_kw, *model, floor, self.ceiling)) < least - _ROUNDING
-        above = self.states(nearest_power_kw(self.max_kw, *model, self.floor, ceiling)) > most + _ROUNDING
+        below = self.states(replace(self, floor=floor).nearest_kw(self.min_kw)) < least - _BEYOND
+        above = self.states(replace(self, ceiling=ceiling).nearest_kw(self.max_kw)) > most + _BEYOND
         self.floor[~below], self.ceiling[~above] = floor[~below], ceiling[~above]
         self.min_kw[below] = self.max_kw[below]
         self.max_kw[above] = self.min_kw[above]
-
-    @property
-    def _dynamics(self) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-        return self.initial, self.keep, self.drift, self.gain, self.drain
 
 
 def chunks(devices: int, minutes: int) -> list[slice]:

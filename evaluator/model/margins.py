@@ -14,7 +14,6 @@ import numpy as np
 from evaluator import tuning
 from evaluator.interface.window import Floats
 from evaluator.model.problem import Margin, StorageModel
-from evaluator.model.reach import give_way, nearest_power_kw
 
 
 def combined(margins: Iterable[Margin]) -> Margin:
@@ -33,7 +32,7 @@ def combined(margins: Iterable[Margin]) -> Margin:
 def calm_plan_kw(fleet: StorageModel, margin: Margin, resting_kw: Floats) -> Floats:
     """`resting_kw`, with the least steady correction that brings each device within its margins."""
     lowest, highest = _state_limits(fleet, margin)
-    plan_kw, free = within_limits_kw(fleet, resting_kw), fleet.max_kw > fleet.min_kw
+    plan_kw, free = fleet.nearest_kw(resting_kw), fleet.max_kw > fleet.min_kw
     states, minutes, devices = fleet.states(plan_kw), np.arange(fleet.minutes)[:, None], np.arange(fleet.size)
     response = np.maximum(_response(fleet), 1e-12)
     first = free.argmax(axis=0)
@@ -44,12 +43,7 @@ def calm_plan_kw(fleet: StorageModel, margin: Margin, resting_kw: Floats) -> Flo
         plan_kw = plan_kw + sign * np.maximum(needed_kw.max(axis=0), 0) * (
             minutes <= needed_kw.argmax(axis=0)
         )
-    return within_limits_kw(fleet, plan_kw)
-
-
-def within_limits_kw(fleet: StorageModel, wanted_kw: Floats) -> Floats:
-    """The trajectory that follows `wanted_kw` in each minute as far as the device's limits allow."""
-    return nearest_power_kw(wanted_kw, *_arrays(fleet))
+    return fleet.nearest_kw(plan_kw)
 
 
 def tightened(fleet: StorageModel, margin: Margin, calm_kw: Floats) -> StorageModel:
@@ -58,7 +52,7 @@ def tightened(fleet: StorageModel, margin: Margin, calm_kw: Floats) -> StorageMo
     # A store that holds its power over a step must be able to hold the calm one.
     new_step = fleet.new_step | (np.abs(np.diff(calm_kw, axis=0, prepend=calm_kw[:1])) > 1e-6)
     fleet = replace(fleet, floor=floor, ceiling=ceiling, min_kw=min_kw, max_kw=max_kw, new_step=new_step)
-    give_way(*_arrays(fleet))
+    fleet.give_way()
     for limit_kw in (min_kw, max_kw):
         new_step[1:] |= np.diff(limit_kw, axis=0) != 0
     # Limits are checked at a step's end. That is enough only while they do not bend away from the device.
@@ -88,13 +82,6 @@ class WidthGuess:
             for room, reach_kw in ((states - floor, calm_kw - min_kw), (ceiling - states, max_kw - calm_kw))
         )
         return np.asarray(np.maximum(down_kw + up_kw, 0))
-
-
-def _arrays(
-    fleet: StorageModel,
-) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats]:
-    dynamics = fleet.initial, fleet.keep, fleet.drift, fleet.gain, fleet.drain
-    return *dynamics, fleet.min_kw, fleet.max_kw, fleet.floor, fleet.ceiling
 
 
 def _response(fleet: StorageModel) -> Floats:

@@ -10,29 +10,18 @@ import numpy as np
 
 from evaluator.interface.band import Band
 from evaluator.interface.window import Flags, Floats, Ints
-from evaluator.model.reach import states_after
+from evaluator.model.reach import Dynamics
 
 
 @dataclass(frozen=True)
-class StorageModel:
+class StorageModel(Dynamics):
     """The devices of all kinds. Two-dimensional arrays are minutes x devices.
-
-        state[k] = keep[k] state[k-1] + gain charge[k] - drain discharge[k] + drift[k]
 
     The state is a store's energy (B8, B13), a heated room's temperature or minus a cooled room's (B2),
     so it always rises with power. Limits that cannot be met have already given way, so every device
-    has a feasible trajectory.
+    has a feasible trajectory, and its floor and ceiling are finite.
     """
 
-    initial: Floats
-    keep: Floats
-    drift: Floats
-    gain: Floats
-    drain: Floats  # equal to gain unless the device loses energy, and then never less
-    min_kw: Floats  # absolute power; both are 0 while a device is off or away
-    max_kw: Floats
-    floor: Floats  # on the state at the minute's end; always finite
-    ceiling: Floats
     new_step: Flags  # False where the power must equal that of the minute before
     baseline_kw: Floats
     bus: Ints
@@ -46,9 +35,6 @@ class StorageModel:
     @property
     def size(self) -> int:
         return len(self.initial)
-
-    def states(self, power_kw: Floats) -> Floats:
-        return states_after(power_kw, self.initial, self.keep, self.drift, self.gain, self.drain)
 
     def flexible_kw(self, power_kw: Floats) -> Floats:
         """The fleet's flexible power (6) in each minute."""

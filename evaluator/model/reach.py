@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, fields
+
 import numpy as np
 
 from evaluator.compiled import in_place, inlined, kernel
@@ -12,8 +14,51 @@ _FORCED_KW = 1e-5
 _ROUNDING = 1e-9  # of a state
 
 
+@dataclass(frozen=True)
+class Dynamics:
+    """Devices as one-dimensional stores. Two-dimensional arrays are minutes x devices.
+
+    state[k] = keep[k] state[k-1] + gain charge[k] - drain discharge[k] + drift[k]
+    """
+
+    initial: Floats
+    keep: Floats
+    drift: Floats
+    gain: Floats
+    drain: Floats  # equal to gain unless the device loses energy, and then never less
+    min_kw: Floats  # absolute power; both are 0 while a device is off or away
+    max_kw: Floats
+    floor: Floats  # on the state at the minute's end
+    ceiling: Floats
+
+    def states(self, power_kw: Floats) -> Floats:
+        """The state at each minute's end, never charging and discharging at once."""
+        states = np.multiply(np.where(power_kw > 0, self.gain, self.drain), power_kw, order="C") + self.drift
+        states[0] += self.keep[0] * self.initial
+        _carry_on(states, np.ascontiguousarray(self.keep))
+        return states
+
+    def give_way(self) -> None:
+        """In place: relax limits to the best a device can do, carry them back, and fix forced powers."""
+        _give_way(*self._arrays)
+
+    def nearest_kw(self, wanted_kw: Floats) -> Floats:
+        """The trajectory that draws in each minute the power nearest `wanted_kw` that its limits allow."""
+        return self.paced_kw(wanted_kw, np.full(len(self.gain), -np.inf), np.zeros((0, 0), np.int64))
+
+    def paced_kw(self, wanted_kw: Floats, due: Floats, minutes_left: Ints) -> Floats:
+        """`nearest_kw`, but at least the pace that reaches each finite state `due` in the minutes left."""
+        power_kw = np.array(wanted_kw, float, order="C")
+        _keep_pace(power_kw, due, minutes_left, self.initial.copy(), *self._arrays[1:])
+        return power_kw
+
+    @property
+    def _arrays(self) -> tuple[Floats, ...]:
+        return tuple(getattr(self, one.name) for one in fields(Dynamics))
+
+
 @kernel
-def give_way(
+def _give_way(
     initial: Floats,
     keep: Floats,
     drift: Floats,
@@ -24,7 +69,6 @@ def give_way(
     floor: Floats,
     ceiling: Floats,
 ) -> None:
-    """In place: relax limits to the best a device can do, carry them back in time, and fix forced powers."""
     minutes, size = keep.shape
     low, high = initial.copy(), initial.copy()
     for k in range(minutes):
@@ -137,16 +181,6 @@ def make_viable(
     return power_kw
 
 
-def states_after(
-    power_kw: Floats, initial: Floats, keep: Floats, drift: Floats, gain: Floats, drain: Floats
-) -> Floats:
-    """The state at each minute's end, never charging and discharging at once."""
-    states = np.multiply(np.where(power_kw > 0, gain, drain), power_kw, order="C") + drift
-    states[0] += keep[0] * initial
-    _carry_on(states, np.ascontiguousarray(keep))
-    return states
-
-
 @in_place
 def _carry_on(states: Floats, keep: Floats) -> None:
     for k in range(1, len(keep)):
@@ -154,33 +188,8 @@ def _carry_on(states: Floats, keep: Floats) -> None:
             states[k, n] += keep[k, n] * states[k - 1, n]
 
 
-@kernel
-def nearest_power_kw(
-    wanted_kw: Floats,
-    initial: Floats,
-    keep: Floats,
-    drift: Floats,
-    gain: Floats,
-    drain: Floats,
-    min_kw: Floats,
-    max_kw: Floats,
-    floor: Floats,
-    ceiling: Floats,
-) -> Floats:
-    """The trajectory that draws in each minute the power nearest `wanted_kw` that its limits allow."""
-    power_kw, state = np.empty(keep.shape), initial.copy()
-    for k in range(len(keep)):
-        for n in range(len(gain)):
-            free = keep[k, n] * state[n] + drift[k, n]
-            kept_kw = max(wanted_kw[k, n], _power_for(floor[k, n] - free, gain[n], drain[n]))
-            kept_kw = min(kept_kw, _power_for(ceiling[k, n] - free, gain[n], drain[n]))
-            power_kw[k, n] = min(max(kept_kw, min_kw[k, n]), max_kw[k, n])
-            state[n] = free + _change_of(power_kw[k, n], gain[n], drain[n])
-    return power_kw
-
-
 @in_place
-def keep_pace(
+def _keep_pace(
     plan_kw: Floats,
     due: Floats,
     minutes_left: Ints,
@@ -194,11 +203,12 @@ def keep_pace(
     floor: Floats,
     ceiling: Floats,
 ) -> None:
-    """In place: raise the plan to the pace that reaches the states `due`, and hold it within the limits."""
     for k in range(len(keep)):
         for n in range(len(gain)):
             free = keep[k, n] * state[n] + drift[k, n]
-            wanted_kw = max(plan_kw[k, n], (due[n] - free) / gain[n] / minutes_left[k, n])
+            wanted_kw = plan_kw[k, n]
+            if due[n] > -np.inf:
+                wanted_kw = max(wanted_kw, (due[n] - free) / gain[n] / minutes_left[k, n])
             wanted_kw = max(wanted_kw, _power_for(floor[k, n] - free, gain[n], drain[n]))
             wanted_kw = min(wanted_kw, _power_for(ceiling[k, n] - free, gain[n], drain[n]))
             plan_kw[k, n] = min(max(wanted_kw, min_kw[k, n]), max_kw[k, n])

@@ -7,18 +7,15 @@ import numpy as np
 from evaluator.interface.window import Floats
 from evaluator.model.inputs import Inputs
 from evaluator.model.problem import StorageModel
-from evaluator.model.reach import keep_pace
 
 
 def safe_plan_kw(fleet: StorageModel) -> Floats:
     """A trajectory within every device's limits: rooms near their baseline, cars charging evenly."""
-    plan_kw, usable = fleet.baseline_kw.copy(), fleet.max_kw > 0
+    usable = fleet.max_kw > 0
     minutes_left = np.maximum(np.cumsum(usable[::-1], axis=0)[::-1], 1)
     last = fleet.minutes - 1 - np.argmax(usable[::-1], axis=0)
     due = np.where(fleet.stores_energy, fleet.floor[last, np.arange(fleet.size)], -np.inf)
-    dynamics = (fleet.initial.copy(), fleet.keep, fleet.drift, fleet.gain, fleet.drain)
-    keep_pace(plan_kw, due, minutes_left, *dynamics, fleet.min_kw, fleet.max_kw, fleet.floor, fleet.ceiling)
-    return plan_kw
+    return fleet.paced_kw(fleet.baseline_kw, due, minutes_left)
 
 
 def uncontrolled_kw(fleet: StorageModel, inputs: Inputs) -> Floats:

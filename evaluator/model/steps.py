@@ -157,6 +157,11 @@ def exact_starts(fleet: StorageModel) -> Flags:
     return np.asarray(starts & free)
 
 
+def exact_step_count(fleet: StorageModel) -> int:
+    """The size of the problem without move blocking."""
+    return int(np.count_nonzero(exact_starts(fleet)))
+
+
 def waste_of(fleet: StorageModel) -> Floats:
     """`Steps.waste`."""
     discharges = ((fleet.min_kw < 0) & (fleet.max_kw > fleet.min_kw)).any(axis=0)
