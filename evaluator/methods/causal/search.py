@@ -105,6 +105,8 @@ class Search:
             own = partial(earnings, wasteful=self.wasteful)
             self.bound_kw = min(self.bound_kw, model.bound_kw(solution, prices, own))
             if not self.wasteful:
+                if (1 - self.settings.gap) * self.bound_kw <= model.value_kw(solution):
+                    prices = replace(prices, earlier=None)  # rounding has not spoilt them
                 self.wasteful_bound_kw = model.bound_kw(solution, prices, partial(earnings, wasteful=True))
 
     def fix_signs(self) -> None:
