@@ -221,7 +221,7 @@ class BandProgram:
         at_corners_kw = counted * self.factors_kw(*corners_kw)
 
         bound_kw, tried = np.inf, cast("Prices | None", prices)
-        while tried:
+        while tried and (1 - self.settings.gap) * bound_kw > value_kw:
             row_prices = self._valid_prices(tried.rows)
             constant, on_edges = self._priced_rows(solution, row_prices)
             on_factor = (on_edges[HIGH] - on_edges[LOW]) / (self.alpha + self.beta)
