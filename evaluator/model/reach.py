@@ -40,7 +40,7 @@ class Dynamics:
 
     def give_way(self) -> None:
         """In place: relax limits to the best a device can do, carry them back, and fix forced powers."""
-        _give_way(*self._arrays)
+        _give_way(*self._arrays, *np.empty((2, len(self.gain))))
 
     def nearest_kw(self, wanted_kw: Floats) -> Floats:
         """The trajectory that draws in each minute the power nearest `wanted_kw` that its limits allow."""
@@ -57,7 +57,7 @@ class Dynamics:
         return tuple(getattr(self, one.name) for one in fields(Dynamics))
 
 
-@kernel
+@in_place
 def _give_way(
     initial: Floats,
     keep: Floats,
@@ -68,9 +68,13 @@ def _give_way(
     max_kw: Floats,
     floor: Floats,
     ceiling: Floats,
+    low: Floats,
+    high: Floats,
 ) -> None:
+    """`low` and `high` are room for the range of states that each device can reach."""
     minutes, size = keep.shape
-    low, high = initial.copy(), initial.copy()
+    for n in range(size):
+        low[n] = high[n] = initial[n]
     for k in range(minutes):
         for n in range(size):
             least = keep[k, n] * low[n] + drift[k, n] + drain[n] * min_kw[k, n]
@@ -80,7 +84,8 @@ def _give_way(
             low[n], high[n] = max(least, floor[k, n]), min(most, ceiling[k, n])
     _carry_back(keep, drift, gain, drain, min_kw, max_kw, floor, ceiling)
 
-    low, high = initial.copy(), initial.copy()
+    for n in range(size):
+        low[n] = high[n] = initial[n]
     for k in range(minutes):
         for n in range(size):
             free_low = keep[k, n] * low[n] + drift[k, n]
@@ -147,18 +152,20 @@ def make_viable(
     as near to them as it can if that mends much. Return its uncontrolled power; `goal` becomes its state.
     """
     minutes, size = keep.shape
-    power_kw, state = np.empty(keep.shape), uncontrolled.copy()
+    power_kw = np.empty(keep.shape)
     for k in range(minutes):
+        state = goal[k - 1] if k else uncontrolled
         for n in range(size):
             free = keep[k, n] * state[n] + drift[k, n]
             resting = free + _change_of(min(baseline_kw[k, n], 0.0), gain[n], drain[n])
             aim = min(max(goal[k, n], resting, floor[k, n]), ceiling[k, n])
             power_kw[k, n] = min(max(_power_for(aim - free, gain[n], drain[n]), min_kw[k, n]), max_kw[k, n])
-            goal[k, n] = state[n] = free + _change_of(power_kw[k, n], gain[n], drain[n])
+            goal[k, n] = free + _change_of(power_kw[k, n], gain[n], drain[n])
 
     # Two ranges go back in time: the states that do no worse than uncontrolled, and the best of those.
     ranges = np.empty((size, 4))
-    ranges[:, 0::2], ranges[:, 1::2] = -np.inf, np.inf
+    for n in range(size):
+        ranges[n, 0], ranges[n, 1], ranges[n, 2], ranges[n, 3] = -np.inf, np.inf, -np.inf, np.inf
     for k in range(minutes - 1, -1, -1):
         for n in range(size):
             least, most, alone = floor[k, n], ceiling[k, n], goal[k, n]

@@ -162,7 +162,7 @@ def advance(
         x = y = 0.0
         power = scratch.power[rows.group[n]]
         used = 7 if steps.waste[n] > 0 else 5
-        for t in range(np.uint64(steps.first[n]), np.uint64(steps.first[n + 1])):
+        for t in range(steps.first[n], steps.first[n + 1]):
             it.control[t, 0] += primal * it.move[t, 0]
             it.control[t, 1] += primal * (it.move[t, 1] + it.shear[n] * it.move[t, 0])
             it.control[t, 2] += primal * it.move[t, 2]
