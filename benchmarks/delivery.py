@@ -90,7 +90,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("worlds", nargs="*", default=list(WORLDS))
     parser.add_argument("--periods", type=int, default=1000)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--targets", type=float, nargs="+", help="0 is the full band")
     parser.add_argument("--set", action="append", default=[])
     given = parser.parse_args()

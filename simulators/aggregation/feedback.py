@@ -13,7 +13,7 @@ from scenarios.study import Study
 from simulators.aggregation.aggregator import Situation
 from simulators.aggregation.caps import Caps
 from simulators.aggregation.feeder_guard import FeederGuard
-from simulators.aggregation.sharing import Aim, Ranges, pinned, share
+from simulators.aggregation.sharing import Aim, Ranges, left_alone, share
 from simulators.aggregation.sparing import Sparing
 from simulators.channel.timing import MISSED_IN_A_BURST
 from simulators.devices.model import Limits
@@ -118,16 +118,19 @@ class Feedback:
         assert now.estimate.learned
         acts_min = now.minute + (self._lead_min + now.leaves_s / 60)[~self._physics.relay].mean()
         own_kw = now.estimate.learned.thermostats.matching_kw(now.estimate.conditions, acts_min)
-        power_kw = self._guarded_kw(now, aim, pinned(choices, self.resting, own_kw))
+        power_kw = self._guarded_kw(now, aim, left_alone(choices, self.resting, own_kw))
         missing_kw = aim.total_kw - aim.weight @ power_kw
         if (lacking_kw := abs(missing_kw) - self._slack_kw) <= 0:
             return power_kw
         way = np.sign(missing_kw)
-        help_kw = way * aim.weight * ((choices.most_kw if way > 0 else choices.least_kw) - own_kw)
+        least_kw = (
+            choices.least_kw if choices.spared_kw is None else np.maximum(choices.least_kw, choices.spared_kw)
+        )
+        help_kw = way * aim.weight * ((choices.most_kw if way > 0 else least_kw) - own_kw)
         order = (self.resting & (help_kw > 0)).nonzero()[0]
         order = order[np.argsort(-help_kw[order], kind="stable")]
         self.resting[order[np.cumsum(help_kw[order]) - help_kw[order] < lacking_kw]] = False
-        return self._guarded_kw(now, aim, pinned(choices, self.resting, own_kw))
+        return self._guarded_kw(now, aim, left_alone(choices, self.resting, own_kw))
 
     def _choices(
         self,
@@ -163,7 +166,7 @@ class Feedback:
                 can_off[units] &= ~(no_stop & (can_on & running)[units])
                 near = np.abs(past_c) > _NEAR_LIMIT * (limits.highest[units] - limits.lowest[units]) / 2
                 too_much_kw = aim.plan_kw[units] - (past_c < 0) * full_kw[units]
-                passed_on_kw = float(aim.weight[units] @ (near * too_much_kw))
+                passed_on_kw = float(aim.weight[units] @ (near * too_much_kw * ~self.resting[units]))
                 # The room's temperature shows what it is owed better than the plan does.
                 due_kw_min[units] += to_middle_kw_min - self._owed_kw_min[units]
             # The estimate has a deaf unit obey what it was sent, but it follows the setpoint that it holds.

@@ -46,6 +46,11 @@ def pinned(choices: Ranges, devices: Flags, power_kw: Floats) -> Ranges:
     return replace(choices, least_kw=least_kw, most_kw=most_kw)
 
 
+def left_alone(choices: Ranges, units: Flags, own_kw: Floats) -> Ranges:
+    """The same for on/off units. What they stray from their plan goes to the stores, not to other units."""
+    return replace(pinned(choices, units, own_kw), relay=choices.relay & ~units)
+
+
 def share(aim: Aim, choices: Ranges) -> Floats:
     if choices.spared_kw is not None:
         choices = _spared(aim, choices, choices.spared_kw)
