@@ -25,7 +25,7 @@ _LEAST_FREEDOM = 20
 # The least is as good as none. With a higher limit the fit of a real building follows single steps: on the
 # houses of docs/fit.md and docs/ochre.md, 1 and 3 predict an hour ahead worse than this does.
 _DRIFTS = (0.003, 0.3)
-_SECOND_MASS_CHI2 = 9.2  # its two parameters lower the error by this much in 1 % of first-order rooms
+_SECOND_MODE_CHI2 = 9.2  # two more parameters lower the error by this much in 1 % of first-order rooms
 _MOST_SCORINGS = 8  # two or three do, unless the sensor has no noise
 # A term stays if its fitted size would come by chance less often than this. Dropping a real steady gain
 # biases R, and keeping a false daily pattern costs seven parameters.
@@ -96,10 +96,14 @@ class Dynamics:
 
 
 def fit_dynamics(
-    record: Record, length_min: float, gains: Collection[str], first_order: Dynamics | None = None
+    record: Record,
+    length_min: float,
+    gains: Collection[str],
+    first_order: Dynamics | None = None,
+    lag: bool = False,
 ) -> Dynamics | None:
     """None if the record has too few readings. Given its first-order fit, this fits the two-mass room,
-    and gives None if that does no better.
+    or with `lag` the room behind a slow sensor or radiator, and gives None if that does no better.
 
     `gains` names those that may be fitted; any that the record does not show is dropped.
     With an infinite length, the air starts at its first reading.
@@ -109,7 +113,9 @@ def fit_dynamics(
     if windows.freedom < _LEAST_FREEDOM + sum(term.shape[1] for term in terms.values()):
         return None
     bounds = _bounds(record)
-    if first_order:
+    if first_order and lag:
+        starts = [np.array([bounds[0] + longer, first_order.values[0]]) for longer in (0.1, 1.5, 3)]
+    elif first_order:
         slow = np.clip(first_order.values[0] + 0.5, *bounds)
         fast = np.linspace(bounds[0] + 1, max(slow - 1, bounds[0] + 1), 4)
         starts = [np.array([one, slow, logit]) for one in fast for logit in (-3.0, -1.0)]
@@ -117,7 +123,7 @@ def fit_dynamics(
         starts = list(np.linspace(*bounds, 9)[1:-1, None])
     fitted = _solve(record, windows, terms, starts, _DRIFTS[1])
     variance = fitted.variance
-    if first_order and variance * (1 + _SECOND_MASS_CHI2 / windows.freedom) >= first_order.variance:
+    if first_order and variance * (1 + _SECOND_MODE_CHI2 / windows.freedom) >= first_order.variance:
         return None
     readings_c, step_c = record.temperature_c[windows.rows], resolution_c(record.temperature_c)
     for _ in range(_MOST_SCORINGS if np.isfinite(step_c) and not fitted.at_bound else 0):
@@ -150,8 +156,7 @@ def fit_capacitance(record: Record, length_min: float, two_mass: Dynamics) -> Dy
 
 def _bounds(record: Record) -> tuple[float, float]:
     """Of the time constants' logarithms."""
-    step_min = float(np.median(np.diff(record.at_min)))
-    return math.log(step_min / 4), math.log(max(_LONGEST_MIN, 100 * step_min))
+    return math.log(record.step_min / 4), math.log(max(_LONGEST_MIN, 100 * record.step_min))
 
 
 def _solve(
@@ -202,13 +207,18 @@ def _solve(
         [(errors_at(shape - step) - errors_at(shape + step)) / 2e-4 for step in 1e-4 * np.eye(order)]
     )
     values, lasts = np.append(shape, linear), order + np.cumsum([term.shape[1] for term in terms.values()])
-    uncertainty = Uncertainty(
-        values, np.hstack([slopes, columns]) if fixed is None else slopes, errors_c, windows.freedom,
-        windows.reading, LEAST_NOISE_C,
-    )  # fmt: skip
     places = {
         name: np.arange(end - terms[name].shape[1], end) for name, end in zip(terms, lasts, strict=True)
     }
+    # A row's weather may be the mean of its step, or the value at its time, which is half a step apart.
+    weather_c = record.ambient_c + (terms["sun"] @ values[places["sun"]] if "sun" in terms else 0)
+    change_c = np.append(np.diff(weather_c) * (np.diff(record.stretch) == 0), 0)
+    modes = Modes.of(shape)
+    doubt_c = windows.weighted(modes.response(record.at_min, change_c[:, None] / 2), modes, drift)[0][:, 0]
+    uncertainty = Uncertainty(
+        values, np.hstack([slopes, columns]) if fixed is None else slopes, errors_c, windows.freedom,
+        windows.reading, LEAST_NOISE_C, doubt_c,
+    )  # fmt: skip
     at_bound = bool(np.minimum(found.x - low, high - found.x)[:-1].min() < 0.05)
     smoothed_c = record.temperature_c[windows.rows] - errors_c[: len(windows.rows)]
     return Dynamics(

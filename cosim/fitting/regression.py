@@ -28,6 +28,8 @@ class Uncertainty:
         Each row's place in time, from 0.
     least_noise : float
         The least standard deviation of a row, so that a record without any error proves nothing.
+    doubt : ndarray, optional
+        A systematic error that each row may have. What it would do to a value is added to the margin.
 
     References
     ----------
@@ -36,7 +38,14 @@ class Uncertainty:
     """
 
     def __init__(
-        self, values: Floats, slopes: Floats, residuals: Floats, freedom: int, place: Ints, least_noise: float
+        self,
+        values: Floats,
+        slopes: Floats,
+        residuals: Floats,
+        freedom: int,
+        place: Ints,
+        least_noise: float,
+        doubt: Floats | None = None,
     ) -> None:
         self._values, fitted = values, slopes.shape[1]
         self._parts = min(_PARTS, int(place.max()) + 1)
@@ -49,6 +58,7 @@ class Uncertainty:
         scores = (part == np.arange(self._parts)[:, None]) @ (slopes * residuals[:, None])
         inflation = self._parts / (self._parts - 1) * freedom / max(freedom - fitted, 1)
         self._roots = (np.sqrt(variance) * root, np.sqrt(inflation) * (scores @ root.T) @ root)
+        self._shift = np.zeros(fitted) if doubt is None else root.T @ (root @ (doubt @ slopes))
 
     def margin(self, quantity: Callable[[Floats], float]) -> float:
         """Half the width of the 95 % interval of a function of the parameters."""
@@ -57,7 +67,7 @@ class Uncertainty:
             [(quantity(self._values + one) - quantity(self._values - one)) / (2 * one.max()) for one in steps]
         )
         deviation = max(float(np.linalg.norm(root @ slope)) for root in self._roots)
-        return float(deviation * stats.t.ppf(0.975, self._parts - 1))
+        return float(deviation * stats.t.ppf(0.975, self._parts - 1) + abs(self._shift @ slope))
 
     def chance(self, places: Ints) -> float:
         """The probability of values this far from 0 for these parameters, were they all 0 (Hotelling)."""

@@ -30,9 +30,12 @@ class Modes:
 
     @classmethod
     def of(cls, shape: Floats) -> Modes:
-        """From one logarithm; or from two, and the logit of the first one's share."""
+        """From one logarithm; from two, of a room and a lag; or from two and the first's share as a logit."""
         if len(shape) == 1:
             return cls((float(np.exp(shape[0])),), (1.0,))
+        if len(shape) == 2:
+            fast, slow = np.exp(np.sort(shape) + np.array([0, 1e-3])).tolist()  # equal ones have no shares
+            return cls((fast, slow), (-fast / (slow - fast), slow / (slow - fast)))
         share = float(1 / (1 + np.exp(-shape[2])))
         return cls(
             *zip(*sorted(zip(np.exp(shape[:2]).tolist(), (share, 1 - share), strict=True)), strict=True)

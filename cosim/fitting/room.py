@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Annotated, Any
@@ -27,13 +28,13 @@ _LEAST_STEPS = 4  # in a window, so that its unrecorded heat does not take up mo
 _LEAST_SWING_C = 0.2  # a sensor's own drift distorts a smaller one
 _NOTED_RATIO = 1.1  # of C to the C of a step
 
-
 _R, _C = "resistance_c_per_kw", "capacitance_kwh_per_c"
 # Each from the modes and R, all for a COP of 1.
 _FIRST_ORDER: dict[str, Callable[[Modes, float], float]] = {
     _R: lambda modes, r: r,
     _C: lambda modes, r: modes.air_min / 60 / r,
 }
+_LAGGED = _FIRST_ORDER | {_C: lambda modes, r: modes.time_constants_min[-1] / 60 / r}
 _TWO_MASS = _FIRST_ORDER | {
     "mass_capacitance_kwh_per_c": lambda modes, r: _shared_min(modes) / 60 / r,
     "mass_resistance_c_per_kw": lambda modes, r: r * modes.structure_min / max(_shared_min(modes), 1e-30),
@@ -83,7 +84,10 @@ def fit_room(record: Record, settings: FitSettings) -> FittedRoom:
     room = FittedRoom(_plain_facts(record, len(part), held_out, settings), held_out)
     fitted = part if settings.whole_path else record  # published fits leave the tested part out
     if (first_order := _first_order(fitted, settings)) is None:
-        room.note("R and C cannot be told: too few readings lie between the holes. Give a longer record.")
+        room.note(
+            "R and C cannot be told: too few readings lie between the holes. "
+            "Give more rows that have the temperature, the power and the weather."
+        )
         return room
     if not rated_kw(fitted):
         room.note("R and C cannot be told: the unit runs for less than an hour in the part that is fitted.")
@@ -94,10 +98,20 @@ def fit_room(record: Record, settings: FitSettings) -> FittedRoom:
     tied = _tied(fitted, two_mass, settings)
     first_order, steady = (tied, two_mass) if tied and two_mass else (first_order, first_order)
     found = {_R: steady.value(_FIRST_ORDER[_R]), _C: first_order.value(_FIRST_ORDER[_C])}
+    lagged = None
     if first_order.at_bound or swing_c <= _LEAST_SWING_C:
         found = {}
+    elif (
+        not two_mass and found[_C][1] <= _WIDEST_MARGIN and (lagged := _lagged(fitted, first_order, settings))
+    ):
+        steady, found = lagged, {name: lagged.value(quantity) for name, quantity in _LAGGED.items()}
     _tell(room, fitted, found, rounding, first_order["power"][0], settings)
     if room.told:
+        if lagged:
+            room.note(
+                "The readings lag the power, as with a slow sensor or radiator. The values allow for that; "
+                "the error that is shown is that of a room without a lag."
+            )
         room.facts |= _gains(steady, room.facts["cop"])
         if two_mass:
             _tell_two_mass(room, two_mass, settings)
@@ -126,9 +140,9 @@ def _test(
     facts, held_out = room.facts, room.held_out
     if held_out is None or first_order is None:
         cause = "no two readings that are held out lie a window apart"
-        room.note(
-            f"The fit is untested: {'too little is left before the held-out part' if held_out else cause}."
-        )
+        if held_out:
+            cause = "too little is left before the held-out part"
+        room.note(f"The fit is untested: {cause if settings.hold_out else 'nothing is held out'}.")
         room.held_out = None
         return
     room.ambient_error_c = held_out.ambient_error_c(two_mass or first_order)
@@ -187,7 +201,7 @@ def _swing(record: Record) -> tuple[float, float]:
 def _length_min(record: Record, settings: FitSettings) -> float:
     if settings.whole_path or len(record) < 2:
         return np.inf
-    return max(settings.window_min, _LEAST_STEPS * float(np.median(np.diff(record.at_min))))
+    return max(settings.window_min, _LEAST_STEPS * record.step_min)
 
 
 def _first_order(record: Record, settings: FitSettings) -> Dynamics | None:
@@ -202,6 +216,16 @@ def _tied(record: Record, two_mass: Dynamics | None, settings: FitSettings) -> D
     return None if tied.at_bound else tied
 
 
+def _lagged(record: Record, first_order: Dynamics, settings: FitSettings) -> Dynamics | None:
+    """None unless the readings lag the power so that the room looks heavier than it is."""
+    if settings.whole_path:
+        return None
+    fit = fit_dynamics(record, _length_min(record, settings), settings.allowed_gains, first_order, lag=True)
+    if fit is None or fit["power"][0] * first_order["power"][0] <= 0:
+        return None
+    return fit if fit.value(_LAGGED[_C])[0] < first_order.value(_FIRST_ORDER[_C])[0] else None
+
+
 def _tell(
     room: FittedRoom,
     record: Record,
@@ -212,13 +236,17 @@ def _tell(
 ) -> None:
     """Enter R and C as far as they are sure, and say why not. `found` has their values and margins."""
     facts = room.facts
-    balance = None
+    balance, timing = None, 0.0
     if not found or found[_C][1] > _ROUGH_MARGIN:
         balance = balance_c_per_kw(record, bool(settings.allowed_gains))
     if balance:
         lift_c_per_kw, found = balance[0], {_R: (abs(balance[0]), balance[1])}
     if _C in found:
-        found = found | {_C: (found[_C][0], float(np.hypot(found[_C][1], rounding)))}
+        # No row says when in its step the unit ran. Heat at either end moves the next reading by this share.
+        timing = record.step_min / 2 / (60 * found[_R][0] * found[_C][0])
+        found = found | {_C: (found[_C][0], math.hypot(found[_C][1], rounding, timing))}
+        if timing > _ROUGH_MARGIN:
+            del found[_C]
     sure = {name: pair for name, pair in found.items() if pair[1] <= _WIDEST_MARGIN}
     mode = "heating" if lift_c_per_kw > 0 else "cooling"
     if sure and settings.mode not in (None, mode):
@@ -226,7 +254,9 @@ def _tell(
         return
     for name, (value, margin) in sure.items():
         facts |= {"mode": mode, name: _with_cop(name, value, facts["cop"]), _MARGINS[name]: margin}
-    if _C not in sure:
+    if timing > _ROUGH_MARGIN:
+        room.note("C cannot be told: the room settles within a step or two. Record it at shorter steps.")
+    elif _C not in sure:
         cause = "hardly moves" if balance or rounding > _ROUGH_MARGIN else "hardly follows the power"
         room.note(
             f"C cannot be told: the temperature {cause}. Record some days with setbacks of 2 C or more, "

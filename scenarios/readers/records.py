@@ -74,6 +74,11 @@ class Record:
     def __len__(self) -> int:
         return len(self.at_min)
 
+    @property
+    def step_min(self) -> float:
+        """The usual step, of a record with at least two rows."""
+        return float(np.median(np.diff(self.at_min)))
+
     def first(self, rows: int) -> Record:
         """Its first rows."""
         cut: dict[str, Any] = {k: v[:rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
@@ -174,6 +179,9 @@ class _RoomReader:
         kept = self._without_repeats(ordered, series)
         at_min, ordered = series.at_min[kept], ordered[kept]
         values = {key: numbers[ordered] for key, numbers in self._values.items()}
+        if "irradiance_column" in values and np.isnan(values["irradiance_column"]).all():
+            table.warn(f"{name!r} has no irradiance in any row, and is fitted without sun")
+            del values["irradiance_column"]
         for key in ("temperature_column", "ambient_column"):
             values[key] = self._without_spikes(ordered, values[key], key)
         temperature_c = values.pop("temperature_column")
