@@ -74,7 +74,7 @@ class Participants:
         notice = Notice.of(study, origin_min, max(self.end_min, goes_on * study.scenario.time.duration_min))
         self.uplink = Channel(truth, "up", seed)
         self.estimator = Estimator(study)
-        self.service = BandService(study, feeder, source)
+        self.service = BandService(study, feeder, source, may_rest=aggregator is None)
         self.plugged: list[Controller] = []
         self.stateful: dict[str, Stateful] = {}
         self.operator: Commander = ScriptedOperator(study, seed)

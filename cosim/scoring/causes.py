@@ -30,6 +30,7 @@ class Causes:
         `baseline_kw` is the fleet's baseline that is scored against.
         """
         now, present, sent_kw = dispatch.situation, record["present"], dispatch.setpoints_kw
+        sent_kw = np.where(np.isnan(sent_kw), record["asked_kw"], sent_kw)  # a unit that is left alone
         late_kw = present * (record["asked_kw"] - sent_kw)
         off_plan_kw = present * now.plan_kw[0] - now.present[0] * now.plan_kw[0]
         surprise_kw = off_plan_kw.sum() + now.present[0] @ now.baseline_kw[0] - baseline_kw

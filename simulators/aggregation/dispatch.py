@@ -41,7 +41,7 @@ class Dispatch:
     situation
         What the aggregator was told.
     setpoints_kw
-        The absolute power sent to each device.
+        The absolute power sent to each device; NaN for one that got no message.
     held_by_feeder
         Whether a feeder limit restricted the aggregator's correction.
     command_kw
@@ -147,9 +147,9 @@ class Dispatcher:
         messages, table_kw = self._protocol.send(situation, decided_kw, correction_kw, ahead_min)
         setpoints_kw = messages["power_kw"][: table_kw.shape[1]]
         if isinstance(self._aggregator, Feedback) and np.count_nonzero(resting := self._aggregator.resting):
-            messages, table_kw = (
-                select(messages, ~resting[messages["device"]]),
-                np.where(resting, np.nan, table_kw),
+            messages = select(messages, ~resting[messages["device"]])
+            setpoints_kw, table_kw = (
+                np.where(resting, np.nan, sent_kw) for sent_kw in (setpoints_kw, table_kw)
             )
         plain = not self.notice.notice_s and self._study.scenario.communication.protocol == "setpoint"
         self.sent_kw = table_kw[0] if plain else table_kw

@@ -80,13 +80,17 @@ def refusals_as_input_errors(study: Study) -> Iterator[None]:
 
 
 class BandService:
-    def __init__(self, study: Study, grid: Grid | None, source: BandSource | None = None) -> None:
+    """`may_rest` is False for a user's aggregator, which gives every device a setpoint."""
+
+    def __init__(
+        self, study: Study, grid: Grid | None, source: BandSource | None = None, may_rest: bool = True
+    ) -> None:
         self._study, self._source = study, source or evaluator.evaluate
         self._forecaster = Forecaster(study, grid)
         self._model = Predictor(study)
         self.settings = settings_of(study)
         target = None if source else study.scenario.evaluation.delivery_target
-        self._target = None if target is None else TargetBands(study, target, self.settings)
+        self._target = None if target is None else TargetBands(study, target, self.settings, may_rest)
 
     def forecast(self, estimate: Estimate, previous_command_kw: float | None) -> Forecast:
         return self._forecaster.forecast(estimate, self._study.scenario.time.window_min, previous_command_kw)

@@ -7,6 +7,7 @@ from cosim.loop.participants import Participants
 from cosim.loop.replay import replay
 from cosim.loop.world import run_world
 from scenarios.loading import load_study
+from simulators.aggregation.feedback import Feedback
 from simulators.devices import Devices
 from simulators.offering.margins.resting import Resting
 from simulators.study_feeder import make_feeder
@@ -63,3 +64,24 @@ def test_units_do_not_rest_behind_a_feeder_limit():
     study = load_study("rough-day", NOON | feeder)
     played = replay(study, make_feeder(study), minutes=15)
     assert np.isfinite(played.end.arrays["dispatcher/sent_kw"]).all()
+
+
+def test_a_resting_unit_is_stored_with_no_setpoint():
+    played = replay(load_study("rough-day", NOON), None, minutes=15, detailed=True)
+    assert np.isnan(played.arrays["devices/tcl/setpoint_kw"]).all()
+    assert np.isfinite(played.arrays["devices/ev/setpoint_kw"]).all()
+
+
+def test_no_band_counts_on_resting_units_under_a_users_aggregator():
+    study = load_study("rough-day", NOON)
+    for aggregator, rests in ((None, True), (Feedback, False)):
+        parts = Participants(study, None, aggregator=aggregator)
+        assert ("comfort" in parts.service.offer(parts.observe(0), None).account.cost_shares) == rests
+
+
+def test_the_first_period_allows_for_the_loss_of_its_only_early_message():
+    """With this seed a car misses it, and charges on at 60 kW for a minute and a half."""
+    notice = {"communication.protocol": "schedule", "dispatch.notice_s": 180}
+    study = load_study("rough-day", NOON | notice | {"seed": 206, "evaluation.delivery_target": 0.99})
+    played = replay(study, None, minutes=15, detailed=True)
+    assert played.arrays["devices/ev/power_kw"][0].max() == 60 and played.arrays["periods/delivered"][0]

@@ -53,13 +53,13 @@ class Account:
 class TargetBands:
     """Half of the misses that the target allows go to the steps between commands, and half to the rest."""
 
-    def __init__(self, study: Study, target: float, settings: Settings) -> None:
+    def __init__(self, study: Study, target: float, settings: Settings, may_rest: bool = True) -> None:
         if (settings.method, settings.engine) != ("causal", "fast"):
             raise InputError(
                 f"{study.name}: evaluation.delivery_target: only the fast causal method can limit the steps "
                 'between commands. Set method = "causal" and engine = "fast", or remove the target.'
             )
-        self._study, self._settings = study, settings
+        self._study, self._settings, self._may_rest = study, settings, may_rest
         self._risk = risk_of(target)
         self._steps, self._noise = StepLimit(study, self._risk), Noise(study, self._risk)
         self._weak, self._resting = WeakRooms(study), Resting(study, target)
@@ -74,11 +74,13 @@ class TargetBands:
             window = replace(window, previous_command_kw=before_kw - forecast.declared_kw()[0])
         evaluated = NarrowedWindow(window, self._settings)
         # Stores cannot make up for resting units at a feeder limit, unless they sit behind the same one.
-        resting = self._resting.units(estimate) & (not evaluated.feeder_binds)
+        resting = self._resting.units(estimate) & (self._may_rest and not evaluated.feeder_binds)
         controlled = replace(forecast, active=forecast.active & ~resting[forecast.device])
         margins = device_margins(self._study, controlled, self._risk, kept_c)
         if self._steps.usual_min.any():
             margins["link"] = late.margin()
+        if window.previous_command_kw is None and (opening := late.opening_margin()):
+            margins["link"] = combined([margins.get("link", Margin()), opening])
         if resting.any():
             margins["comfort"] = self._resting.margin(forecast, resting)
         evaluated.keep(margins)
