@@ -89,7 +89,7 @@ NEARLY_ALL_ON = 0.9
 # While blocking loses more than this many times the gap asked for, blocks are cut and the problem is solved
 # again, up to BLOCKING_ROUNDS solves. They are cut in each minute whose multiplier jumps by more than
 # PRICE_JUMP of the multipliers' mean size.
-BLOCKING_LOSS_GAPS = 1.5  # in the 4 h rows the bound shows 1.0 to 1.3 where the true loss is below 0.1
+BLOCKING_LOSS_GAPS = 1.5  # above 1, since the bound shows more loss than there is
 BLOCKING_ROUNDS = 3
 PRICE_JUMP = 0.2
 # Where cuts do not help, a window of up to so many steps is solved without blocks, in 2 to 4 times as long.
