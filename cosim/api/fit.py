@@ -11,7 +11,8 @@ from pydantic import ValidationError
 from rich.console import Console
 from rich.progress import track
 
-from cosim.fitting.room import FitSettings, FittedRoom, fit_room
+from cosim.fitting.facts import FitSettings, FittedRoom
+from cosim.fitting.room import fit_room
 from cosim.fitting.scenario_input import device_table, forecast_error
 from cosim.outcome import Outcome
 from cosim.results.journal import replacing

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.fitting.room import FitSettings, FittedRoom
+from cosim.fitting.facts import FitSettings, FittedRoom
 from cosim.results.spreadsheet import as_text
 
 _COLUMNS = (

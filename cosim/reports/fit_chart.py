@@ -5,7 +5,7 @@ from __future__ import annotations
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cosim.fitting.room import FittedRoom
+from cosim.fitting.facts import FittedRoom
 from cosim.reports.drawing import BLUE, GREY, INK, ORANGE, Chart, label, legend
 
 _MOST_TRACES = 4
