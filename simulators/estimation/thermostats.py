@@ -6,11 +6,10 @@ import numpy as np
 
 from scenarios.arrays import Flags, Floats
 from scenarios.study import Study
+from simulators.devices.kinds.rooms.relays import SWITCHES_AT
 from simulators.devices.physics import FleetConditions, Physics
 from simulators.messages import Messages
 from simulators.state import Arrays
-
-_SWITCHES_AT = 0.5  # from the setpoint, in shares of `comfort_c`
 
 
 class Thermostats:
@@ -70,7 +69,7 @@ class Thermostats:
         return np.asarray(first_kw + part * (second_kw - first_kw + (1 - part) * bend_kw))
 
     def _runs(self, above_c: Floats, running: Flags) -> Flags:
-        return np.asarray(above_c * self._per_c < np.where(running, _SWITCHES_AT, -_SWITCHES_AT))
+        return np.asarray(above_c * self._per_c < np.where(running, SWITCHES_AT, -SWITCHES_AT))
 
     def snapshot(self) -> Arrays:
         return self._seen

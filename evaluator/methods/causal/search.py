@@ -29,6 +29,11 @@ from evaluator.solvers.certificate import Earnings
 from evaluator.solvers.program import Solution
 
 
+def exact_choices(problem: Problem) -> Choices:
+    """The steps without move blocking."""
+    return build_choices(problem.fleet, problem.period_min)
+
+
 class Search:
     """Keeps the best proven band, and the least proven bound.
 
@@ -96,11 +101,7 @@ class Search:
         model = self.model
         if (model.counted(model.factors_kw(*model.edges_kw(solution))) == self.counted).all():
             # The exact steps are not kept between solves, since they would add a quarter to the memory.
-            exact = (
-                build_choices(self.problem.fleet, self.problem.period_min).steps
-                if self.choices.merged
-                else self.choices.steps
-            )
+            exact = (exact_choices(self.problem) if self.choices.merged else self.choices).steps
             earnings = Earnings(exact, self.choices.steps, model.program.rows)
             own = partial(earnings, wasteful=self.wasteful)
             self.bound_kw = min(self.bound_kw, model.bound_kw(solution, prices, own))

@@ -17,10 +17,9 @@ from evaluator.compiled import clock_s
 from evaluator.interface.band import with_note
 from evaluator.interface.errors import NoBand
 from evaluator.interface.window import Settings
-from evaluator.methods.causal.search import Search
+from evaluator.methods.causal.search import Search, exact_choices
 from evaluator.model.problem import Answer, Problem
 from evaluator.model.steps import (
-    Choices,
     build_choices,
     exact_step_count,
     waste_of,
@@ -67,10 +66,6 @@ def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
         settings = replace(settings, gap=max(settings.gap, tuning.RESCUE_GAP), engine="one-model")
         rescue = partial(_one_model, problem, settings, deadline, tuning.HIGHS_NODES)
         return _noted(_sparing_stores(rescue, problem, settings), f"solved by HiGHS, because {error}")
-
-
-def _exact(problem: Problem) -> Choices:
-    return build_choices(problem.fleet, problem.period_min)
 
 
 def _noted(answer: Answer, note: str) -> Answer:
@@ -130,7 +125,7 @@ def _one_model(
     start: Search | None,
 ) -> Search:
     """HiGHS has no use for a `start`."""
-    search = Search(problem, settings, _exact(problem), deadline, wasteful)
+    search = Search(problem, settings, exact_choices(problem), deadline, wasteful)
     search.branch(max_nodes)
     return search
 
@@ -156,7 +151,7 @@ def _relaxed(problem: Problem, settings: Settings, deadline: float, wasteful: bo
             return search
         else:
             break
-    search = Search(problem, settings, _exact(problem), deadline, wasteful)
+    search = Search(problem, settings, exact_choices(problem), deadline, wasteful)
     search.relax(rough)
     return search
 

@@ -12,6 +12,8 @@ from simulators.devices.kinds.rooms.thermal import Thermal, Transition, transiti
 from simulators.devices.model import Conditions
 from simulators.state import Arrays
 
+SWITCHES_AT = 0.5  # a thermostat's distance from its setpoint, in shares of `comfort_c`
+
 
 class Relays:
     """Arrays have an entry for each room; only those of on/off units mean anything."""
@@ -34,7 +36,7 @@ class Relays:
     def uncontrolled_kw(self, state: Arrays, now: Conditions) -> Floats:
         """Uncontrolled, a unit switches at half its comfort range."""
         ahead_c = self._rooms.sign * (state["level"] - now["setpoint_c"])
-        runs = ahead_c < np.where(state["running"], 0.5, -0.5) * self._rooms.tcls.comfort_c
+        runs = ahead_c < np.where(state["running"], SWITCHES_AT, -SWITCHES_AT) * self._rooms.tcls.comfort_c
         return np.asarray(runs * now["max_kw"])
 
     def choices(self, state: Arrays, now: Conditions) -> tuple[Flags, Flags]:
