@@ -13,7 +13,6 @@ import numpy as np
 
 from scenarios.errors import InputError
 from scenarios.study import Study
-from simulators.aggregation.agenda import Period
 from simulators.aggregation.dispatch import Dispatcher
 from simulators.channel import Channel, Direction
 from simulators.devices import Devices
@@ -26,7 +25,7 @@ from simulators.operator.scripted import ScriptedOperator
 from simulators.study_feeder import make_feeder
 
 Values = dict[str, Any]
-_OF_COSIM = ("first_min", "after_step", "notice", "announced")  # parameters for its own world
+_OF_COSIM = ("first_min", "after_step")  # parameters for its own world
 
 
 def to_json(value: Any) -> Any:
@@ -75,8 +74,7 @@ class Adapter(mosaik_api_v3.Simulator):
             self.study = load_study(params.pop("scenario"), params.pop("overrides", None))
         else:
             raise ValueError(f"{model} needs a scenario: a TOML file or a bundled name")
-        self.notice: Notice = params.pop("notice", None) or Notice.of(self.study, self.first_min)
-        self._announced: Period | None = params.pop("announced", None)  # the last, before a run was resumed
+        self.notice = Notice.of(self.study, self.first_min)
         self.part = params.pop("part") if "part" in params else self.build(**params)
         self.start()
         return [{"eid": model, "type": model}]
@@ -135,7 +133,7 @@ class DeviceSimulator(Adapter):
         totals = {"flexible_kw": float(record["flexible_kw"]), "total_kw": float(record["fleet_kw"].sum())}
         telemetry = self.part.telemetry()
         for values in (*record.values(), *telemetry.values()):
-            values.flags.writeable = False  # some are the devices' own state
+            values.setflags(write=False)  # some are the devices' own state
         return {**record, **totals, "record": record, "telemetry": telemetry}
 
 
@@ -178,7 +176,19 @@ class EstimatorSimulator(Adapter):
         return {"estimate": estimate, "level": estimate.body.level}
 
 
-class EvaluatorSimulator(Adapter):
+class _PeriodAdapter(Adapter):
+    """Steps in the minutes that announce a period."""
+
+    def next_min(self, minute: int) -> int:
+        return self.notice.next_min(minute)
+
+    def _announced_min(self, minute: int) -> int:
+        start_min = self.notice.announces(minute)
+        assert start_min is not None
+        return start_min
+
+
+class EvaluatorSimulator(_PeriodAdapter):
     """Computes each window's band from the estimate, and gives each period's edges in kW."""
 
     model = "Evaluator"
@@ -189,14 +199,10 @@ class EvaluatorSimulator(Adapter):
         return BandService(self.study, make_feeder(self.study))
 
     def start(self) -> None:
-        self._offer: Offer | None = self._announced.offer if self._announced else None
-
-    def next_min(self, minute: int) -> int:
-        return self.notice.next_min(minute)
+        self._offer: Offer | None = None
 
     def advance(self, minute: int, given: Values) -> Values:
-        if (start_min := self.notice.announces(minute)) is None:  # the first step of a resumed run
-            return dict.fromkeys(self.outputs) | {"offer": self._offer}
+        start_min = self._announced_min(minute)
         if self._offer is None or (start_min - self.first_min) % self.study.scenario.time.update_min == 0:
             command_kw = given.get("command_kw")
             previous_kw = None if command_kw is None or np.isnan(command_kw) else command_kw
@@ -213,7 +219,7 @@ class EvaluatorSimulator(Adapter):
         }
 
 
-class OperatorSimulator(Adapter):
+class OperatorSimulator(_PeriodAdapter):
     """Picks each period's command in kW, by the scenario's [dispatch] table."""
 
     model = "Operator"
@@ -224,14 +230,10 @@ class OperatorSimulator(Adapter):
         return ScriptedOperator(self.study, self.study.scenario.seed)
 
     def start(self) -> None:
-        self._sent_kw = list(self._announced.sent_kw if self._announced else ())
-
-    def next_min(self, minute: int) -> int:
-        return self.notice.next_min(minute)
+        self._sent_kw: list[float] = []
 
     def advance(self, minute: int, given: Values) -> Values:
-        if (start_min := self.notice.announces(minute)) is None:  # the first step of a resumed run
-            return {"command_kw": self._announced.command_kw if self._announced else np.nan}
+        start_min = self._announced_min(minute)
         if "offer" in given:
             self._sent_kw.append(self.part(given["offer"].in_force(start_min, self._sent_kw)))
             return {"command_kw": self._sent_kw[-1]}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol
 
@@ -11,12 +12,12 @@ from cosim.plugins.controllers import Controller, PluggedAggregator, PluggedOper
 from cosim.scoring.harm import NoShadow, PlantShadow, Shadow
 from cosim.scoring.ledger import Ledger
 from scenarios.study import Study
-from simulators.aggregation.agenda import Period
 from simulators.aggregation.aggregator import AggregatorClass
-from simulators.aggregation.dispatch import Dispatcher
+from simulators.aggregation.dispatch import Dispatch, Dispatcher
 from simulators.channel import Channel
 from simulators.devices import Devices
 from simulators.estimation.estimator import Estimate, Estimator
+from simulators.messages import Messages
 from simulators.offering.service import BandService, BandSource
 from simulators.operator.contract import Commander, OperatorPlugin
 from simulators.operator.notice import Notice
@@ -46,7 +47,8 @@ class Participants:
     """`seed` draws the commands, the channel's events and the forecast errors; the fleet is the study's.
 
     If the run `goes_on` after `end_min`, the periods after that get their notice. The devices and links are
-    those of `truth`, if the same fleet is rougher than `study` states.
+    those of `truth`, if the same fleet is rougher than `study` states. `update_min` replaces the
+    scenario's time between two bands.
     """
 
     def __init__(
@@ -64,12 +66,14 @@ class Participants:
         detailed: bool = False,
         goes_on: bool = True,
         truth: Study | None = None,
+        update_min: int | None = None,
     ) -> None:
         truth = truth or study
         seed = study.scenario.seed if seed is None else seed
         self.study, self.feeder = study, feeder
         self.first_min = start.minute if start else 0
         self.end_min = study.scenario.time.duration_min if end_min is None else end_min
+        self._update_min = update_min or study.scenario.time.update_min
         origin_min = int((start.arrays if start else {}).get("dispatcher/agenda/origin_min", self.first_min))
         notice = Notice.of(study, origin_min, max(self.end_min, goes_on * study.scenario.time.duration_min))
         self.uplink = Channel(truth, "up", seed)
@@ -108,23 +112,33 @@ class Participants:
         if start is not None:
             for name, part in self.stateful.items():
                 part.restore(unnest(name, start.arrays))
-
-    @property
-    def announced(self) -> Period | None:
-        """The last period that was announced ahead of its time."""
-        periods = self.dispatcher.agenda.periods
-        return periods[-1] if periods else None
+        announced = self.dispatcher.agenda.periods  # ahead of their time, before the checkpoint
+        self._offer, self._command_kw = announced[-1].offer if announced else None, math.nan
 
     def ends_block(self, next_min: int) -> bool:
         """Whether a band's time in force, or the run, is over before this minute."""
-        return (
-            next_min == self.end_min or (next_min - self.first_min) % self.study.scenario.time.update_min == 0
-        )
+        return next_min == self.end_min or (next_min - self.first_min) % self._update_min == 0
 
     def observe(self, minute: int) -> Estimate:
         """The first half of a minute: telemetry goes up, and the state is estimated."""
-        telemetry = self.uplink.step(minute, self.devices.telemetry())
+        return self.estimate(minute, self.uplink.step(minute, self.devices.telemetry()))
+
+    def estimate(self, minute: int, telemetry: Messages) -> Estimate:
+        """The state in this minute, from the telemetry that has arrived."""
         return self.estimator.step(minute, telemetry, self.dispatcher.sent_kw, self.dispatcher.promised_kw)
+
+    def decide(self, estimate: Estimate) -> Dispatch:
+        """This minute's setpoints, after a new band and the operator's command if they are due."""
+        dispatcher = self.dispatcher
+        start_min = dispatcher.notice.announces(estimate.minute)
+        due = start_min is not None and (start_min - self.first_min) % self._update_min == 0
+        if self._offer is None or due:
+            self._offer = self.service.offer(estimate, dispatcher.command_kw, start_min)
+        if start_min is not None:
+            self._command_kw = float(
+                self.operator(self._offer.in_force(start_min, dispatcher.agenda.sent_kw))
+            )
+        return dispatcher.step(self._offer, self._command_kw, estimate)
 
     def close_block(self) -> Arrays:
         """The results of the band whose time in force is over. Periods that it lacks are NaN and not firm."""

@@ -5,7 +5,6 @@ The simulators and their order are those of `cosim run`, and so are the numbers.
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -97,22 +96,17 @@ def replay(
         aggregator=aggregator,
         detailed=detailed,
         truth=truth,
+        update_min=update_min,
         goes_on=commands is None and not isinstance(band, Band),
     )
     if commands is not None:
         parts.operator = _in_turn(commands, first_min, time.period_min)
-    blocks, offer, command_kw = [], parts.announced.offer if parts.announced else None, math.nan
+    blocks = []
     for minute in range(first_min, parts.end_min):
-        estimate = parts.observe(minute)
-        start_min = parts.dispatcher.notice.announces(minute)
-        if offer is None or (start_min is not None and (start_min - first_min) % update_min == 0):
-            offer = parts.service.offer(estimate, parts.dispatcher.command_kw, start_min)
-        if start_min is not None:
-            command_kw = parts.operator(offer.in_force(start_min, parts.dispatcher.agenda.sent_kw))
-        dispatch = parts.dispatcher.step(offer, command_kw, estimate)
+        dispatch = parts.decide(parts.observe(minute))
         record = parts.devices.step(parts.downlink.step(minute, dispatch.messages))
         parts.ledger.add(dispatch, record, (parts.downlink.traffic, parts.uplink.traffic))
-        if minute + 1 == parts.end_min or (minute + 1 - first_min) % update_min == 0:
+        if parts.ends_block(minute + 1):
             blocks.append(parts.close_block())
     arrays = join(blocks)
     verdict = summarise(arrays, study.start, study.scenario.tracking.tolerance_kw)

@@ -4,76 +4,58 @@ from __future__ import annotations
 
 import asyncio
 import threading
-from collections import defaultdict
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import partial
 from typing import Any
 
 import mosaik
-import numpy as np
 
 from cosim.loop.participants import Checkpoint, Participants
 from cosim.plugins.calling import PluginError
-from simulators.adapters import Values
-from simulators.state import Arrays, nest
+from simulators.adapters import Adapter, Values
+from simulators.state import Arrays
 
 # Takes the results of one band's time in force, and the state after it.
 OnBlock = Callable[[Arrays, Checkpoint], None]
 
-# By their names in Participants: the adapter and its model.
-_SIMULATORS = {
-    "uplink": ("ChannelSimulator", "Channel"),
-    "estimator": ("EstimatorSimulator", "Estimator"),
-    "service": ("EvaluatorSimulator", "Evaluator"),
-    "operator": ("OperatorSimulator", "Operator"),
-    "dispatcher": ("AggregatorSimulator", "Aggregator"),
-    "downlink": ("ChannelSimulator", "Channel"),
-    "devices": ("DeviceSimulator", "Devices"),
+# mosaik's work in a minute grows with the square of the number of simulators, so each place is one.
+_SIMULATORS: Any = {
+    "Channel": {"python": "simulators.adapters:ChannelSimulator"},
+    "Centre": {"python": f"{__name__}:CentreSimulator"},
+    "Devices": {"python": "simulators.adapters:DeviceSimulator"},
 }
-_CONNECTIONS = (
-    ("uplink", "received", "estimator", "telemetry"),
-    ("estimator", "estimate", "service", "estimate"),
-    ("service", "offer", "operator", "offer"),
-    ("service", "offer", "dispatcher", "offer"),
-    ("operator", "command_kw", "dispatcher", "command_kw"),
-    ("estimator", "estimate", "dispatcher", "estimate"),
-    ("dispatcher", "setpoints", "downlink", "sent"),
-    ("downlink", "received", "devices", "setpoints"),
-)
+
+
+class CentreSimulator(Adapter):
+    """The control centre: the estimator, band service, operator and aggregator of Participants."""
+
+    model = "Centre"
+    inputs = ("telemetry",)
+    outputs = ("setpoints", "dispatch")
+
+    def advance(self, minute: int, given: Values) -> Values:
+        dispatch = self.part.decide(self.part.estimate(minute, given["telemetry"]))
+        return {"setpoints": dispatch.messages, "dispatch": dispatch}
 
 
 class _Recorder:
-    """Looks on after each step. As a simulator of its own it would add a third to mosaik's cost."""
+    """Looks on. The simulators form a ring, so none begins a minute until the devices have ended one."""
 
     def __init__(self, parts: Participants, on_block: OnBlock) -> None:
         self._parts, self._on_block = parts, on_block
         self.stop = threading.Event()
         self.next_min = parts.first_min
-        # By minute: a simulator early in the loop may be a step ahead of the last one.
-        self._values: dict[int, dict[str, Values]] = defaultdict(dict)
-        self._saved: dict[int, Arrays] = defaultdict(dict)
 
-    def after_step(self, name: str, minute: int, values: Values) -> None:
+    def after_centre(self, minute: int, values: Values) -> None:
+        self._dispatch = values["dispatch"]
+
+    def after_devices(self, minute: int, values: Values) -> None:
         parts = self._parts
         if self.stop.is_set():
             raise InterruptedError
-        self._values[minute][name] = values
-        ends_block = parts.ends_block(minute + 1)
-        if ends_block:
-            # The operator steps only once a period, so it is saved with the dispatcher that follows it.
-            for own in {"operator": (), "dispatcher": ("operator", "dispatcher")}.get(name, (name,)):
-                if own in parts.stateful:
-                    self._saved[minute] |= nest(own, parts.stateful[own].snapshot())
-        if name != "devices":
-            return
-        seen = self._values.pop(minute)
-        traffic = seen["downlink"]["traffic"], seen["uplink"]["traffic"]
-        parts.ledger.add(seen["dispatcher"]["dispatch"], seen["devices"]["record"], traffic)
-        if ends_block:
-            block = parts.close_block()
-            arrays = self._saved.pop(minute) | nest("ledger", parts.ledger.snapshot())
-            self._on_block(block, Checkpoint(minute + 1, arrays))
+        parts.ledger.add(self._dispatch, values["record"], (parts.downlink.traffic, parts.uplink.traffic))
+        if parts.ends_block(minute + 1):
+            self._on_block(parts.close_block(), parts.state(minute + 1))
         self.next_min = minute + 1
 
 
@@ -95,31 +77,22 @@ def run_world(parts: Participants, on_block: OnBlock) -> None:
 
 
 async def _simulate(parts: Participants, recorder: _Recorder) -> None:
-    config: Any = {name: {"python": f"simulators.adapters:{one}"} for name, (one, _) in _SIMULATORS.items()}
     # Without the cache mosaik keeps no output once it has been handed on.
-    async with mosaik.AsyncWorld(config, time_resolution=60.0, cache=False) as world:
-        entities = {}
-        for name, (_, model) in _SIMULATORS.items():
-            factory = await world.start(name, sim_id=name)
-            entities[name] = await getattr(factory, model)(
-                study=parts.study,
-                part=getattr(parts, name),
-                first_min=parts.first_min,
-                notice=parts.dispatcher.notice,
-                announced=parts.announced,
-                after_step=partial(recorder.after_step, name),
-            )
-        for source, output, target, name in _CONNECTIONS:
-            world.connect(entities[source], entities[target], (output, name))
-        last_kw, sent_kw = parts.dispatcher.command_kw, parts.dispatcher.sent_kw
-        for source, output, target, name, initial in (
-            ("devices", "telemetry", "uplink", "sent", parts.devices.telemetry()),
-            ("dispatcher", "setpoints_kw", "estimator", "setpoints_kw", [] if sent_kw is None else sent_kw),
-            ("dispatcher", "promised_kw", "estimator", "promised_kw", parts.dispatcher.promised_kw),
-            ("dispatcher", "arrived_kw", "service", "command_kw", np.nan if last_kw is None else last_kw),
-        ):
-            pair = (entities[source], entities[target], (output, name))
-            world.connect(*pair, time_shifted=True, initial_data={output: initial})
+    async with mosaik.AsyncWorld(_SIMULATORS, time_resolution=60.0, cache=False) as world:
+
+        async def start(name: str, model: str, part: object, **params: Any) -> Any:
+            create = getattr(await world.start(model, sim_id=name), model)
+            return await create(study=parts.study, part=part, first_min=parts.first_min, **params)
+
+        uplink = await start("uplink", "Channel", parts.uplink)
+        centre = await start("centre", "Centre", parts, after_step=recorder.after_centre)
+        downlink = await start("downlink", "Channel", parts.downlink)
+        devices = await start("devices", "Devices", parts.devices, after_step=recorder.after_devices)
+        world.connect(uplink, centre, ("received", "telemetry"))
+        world.connect(centre, downlink, ("setpoints", "sent"))
+        world.connect(downlink, devices, ("received", "setpoints"))
+        first = {"telemetry": parts.devices.telemetry()}
+        world.connect(devices, uplink, ("telemetry", "sent"), time_shifted=True, initial_data=first)
         # The loop keeps the simulators in step, so mosaik need not make each wait for its successors.
         await world.run(parts.end_min - parts.first_min, print_progress=False, lazy_stepping=False)
 
