@@ -27,6 +27,11 @@ class Setpoints:
 
     def departures(self, minute: int, starts_min: list[int], after_s: float) -> tuple[Floats, Ints]:
         """When each device's message leaves in this minute, and which of these periods it is meant for."""
+        if len(starts_min) == 1:  # the running period, which has begun
+            least_s = self._timing.least_down_s
+            return np.maximum(60 * (starts_min[0] - minute) - least_s, after_s), np.zeros(
+                len(least_s), np.int64
+            )
         release_s = 60 * (np.array(starts_min)[:, None] - minute) - self._timing.least_down_s
         period = (release_s < 60).sum(axis=0) - 1
         return np.maximum(np.take_along_axis(release_s, period[None], 0)[0], after_s), period

@@ -13,7 +13,7 @@ from simulators.channel.delays import Delays, typical_delay_s
 from simulators.channel.gateway import Gateway
 from simulators.channel.in_flight import InFlight
 from simulators.channel.reporting import Reporting
-from simulators.channel.traffic import Traffic, sizes_bytes, transmission_of
+from simulators.channel.traffic import Traffic, fixed_bytes, sizes_bytes, transmission_of
 from simulators.devices.layout import Layout
 from simulators.messages import NEXT, Messages, join, select
 from simulators.random_draws import draws
@@ -49,6 +49,7 @@ class Channel:
         self._gateway = Gateway(gateway) if gateway else None
         self._reporting = Reporting(study, seed) if direction == "up" else None
         self._retries = np.array([link.retries for link in links])[layout.link]
+        self._repeats = bool(self._retries.any())
         self._retry_after_s = np.array([link.retry_after_s for link in links])[layout.link]
         back_s = [typical_delay_s(pair.up if direction == "down" else pair.down) for pair in study.links]
         self._back_s = np.array(back_s)[layout.link]
@@ -64,6 +65,10 @@ class Channel:
         if self._reporting:
             messages = self._reporting.due(minute, messages)
         prompt = self._delays.perfect and self._gateway is None
+        if prompt and messages and not self._repeats and (size_bytes := fixed_bytes(messages)):
+            count = len(messages["device"])
+            self.traffic = Traffic(messages=count, bytes=count * size_bytes, lost=0)
+            return messages
         link_s = np.zeros(self._size) if prompt else self.delays_s(minute)
         self.traffic = Traffic(messages=0, bytes=0, lost=0)
         if messages and len(messages["device"]):
@@ -114,7 +119,7 @@ class Channel:
             stays_s[order] = self._gateway.stays_s(60 * minute + leaves_s[order], size_bytes[order])
             leaves_s = leaves_s + stays_s[first]
         attempts = np.ones(len(device), np.int64)
-        if self._retries.any():
+        if self._repeats:
             np.maximum.at(attempts, first, np.where(np.isinf(leaves_s), 1, self._attempts(device, link_s)))
         lands_s = leaves_s + link_s
         self.traffic = Traffic(

@@ -15,6 +15,7 @@ NUMBER_BYTES = 4
 SETPOINT_BYTES = HEADER_BYTES + 2 * NUMBER_BYTES  # a time and a power
 # A time, the level, presence, the power, the setpoint held and its time, and three numbers of its kind.
 REPORT_BYTES = HEADER_BYTES + 9 * NUMBER_BYTES
+_SERIES = ("schedule_kw", "position", "low_kw", "high_kw")
 
 
 class Traffic(TypedDict):
@@ -31,14 +32,18 @@ def usual_bytes(channel: ChannelTable) -> int:
     return SETPOINT_BYTES + 2 * NUMBER_BYTES * changes
 
 
+def fixed_bytes(messages: Messages) -> int | None:
+    """The size of each of these messages, unless they carry series."""
+    if "level" in messages:
+        return REPORT_BYTES + NUMBER_BYTES * ("plan_min" in messages)
+    return SETPOINT_BYTES if messages.keys().isdisjoint(_SERIES) else None
+
+
 def sizes_bytes(messages: Messages) -> Ints:
     """The size of each message. A series is sent as a time and a value for each change."""
-    count = len(messages["device"])
-    if "level" in messages:
-        return np.full(count, REPORT_BYTES + NUMBER_BYTES * ("plan_min" in messages))
-    series = [messages[name] for name in ("schedule_kw", "position", "low_kw", "high_kw") if name in messages]
-    if not series:
-        return np.full(count, SETPOINT_BYTES)
+    if size_bytes := fixed_bytes(messages):
+        return np.full(len(messages["device"]), size_bytes)
+    series = [messages[name] for name in _SERIES if name in messages]
     sizes: Ints = HEADER_BYTES + 2 * NUMBER_BYTES * np.sum([_changes(one) for one in series], axis=0)
     return sizes
 

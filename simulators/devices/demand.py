@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from scenarios.arrays import Floats, Ints
 
 
-@dataclass(frozen=True)
-class Demand:
+class Demand(NamedTuple):
     start_kw: Floats  # NaN for a device that runs uncontrolled
     # The setpoints that land, sorted by device and then by time.
-    device: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
-    at: Floats = field(default_factory=lambda: np.zeros(0))  # share of the minute that has passed
-    power_kw: Floats = field(default_factory=lambda: np.zeros(0))
+    device: Ints = np.zeros(0, np.int64)
+    at: Floats = np.zeros(0)  # share of the minute that has passed
+    power_kw: Floats = np.zeros(0)
 
     def part(self, devices: slice) -> Demand:
         """That of some neighbouring devices, numbered from 0."""

@@ -63,9 +63,7 @@ class Devices:
             "shortfall_kwh": np.zeros(layout.size),
             "baseline_kw": baseline_kw,
             "ambient_c": np.asarray(self._ambient_c[now.minute]),
-            "flexible_kw": np.asarray(
-                response.power_kw.sum() - sum(baseline_kw[part].sum() for part in physics.parts)
-            ),
+            "flexible_kw": np.asarray(response.power_kw.sum() - baseline_kw.sum()),
             "fleet_kw": np.bincount(layout.bus_column, response.power_kw, len(layout.fleet_buses)),
         }
         for (model, part, own, conditions), after in zip(physics.each(state, now), then.kinds, strict=True):

@@ -20,12 +20,13 @@ class Inbox:
         self._patience_min = np.array([links.fallback_after_min or np.inf for links in study.links])[
             layout.link
         ]
+        self._falls_back = bool(np.isfinite(self._patience_min).any())
         self._everyone = np.arange(layout.size)
 
     def receive(self, minute: int, messages: Messages) -> Demand:
-        self.held_kw = start_kw = np.where(
-            minute - self._heard_min >= self._patience_min, np.nan, self.held_kw
-        )
+        if self._falls_back:
+            self.held_kw = np.where(minute - self._heard_min >= self._patience_min, np.nan, self.held_kw)
+        start_kw = self.held_kw
         if not messages or not len(messages["device"]):
             return Demand(start_kw)
         device, sent_min, power_kw = messages["device"], messages["sent_min"], messages["power_kw"]

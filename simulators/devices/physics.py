@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -16,7 +16,7 @@ from simulators.devices.demand import Demand
 from simulators.devices.kinds import KINDS
 from simulators.devices.layout import Layout
 from simulators.devices.model import Conditions, DeviceModel, Limits, clip
-from simulators.state import Arrays, nest, unnest
+from simulators.state import Arrays, unnest
 
 # Protection ignores this much (C or kWh) beyond a limit: a solver's plan rides on it only to within rounding.
 _SLACK = 1e-5
@@ -48,7 +48,7 @@ class FleetState:
     @property
     def level(self) -> Floats:
         """Each device's temperature (C) or stored energy (kWh)."""
-        level: Floats = joined(state["level"] for state in self.kinds)
+        level: Floats = np.concatenate([state["level"] for state in self.kinds])
         return level
 
     def __getattr__(self, name: str) -> Any:
@@ -66,7 +66,7 @@ class FleetConditions:
     @classmethod
     def of(cls, kinds: Iterable[Conditions]) -> FleetConditions:
         kinds = tuple(kinds)
-        return cls(kinds[0].minute, joined(now.present for now in kinds), kinds)
+        return cls(kinds[0].minute, np.concatenate([now.present for now in kinds]), kinds)
 
     def with_everyone(self) -> FleetConditions:
         """As if every device were present."""
@@ -76,8 +76,7 @@ class FleetConditions:
         return of_a_kind((now.values for now in vars(self).get("kinds", ())), name)
 
 
-@dataclass(frozen=True)
-class Response:
+class Response(NamedTuple):
     power_kw: Floats
     asked_kw: Floats  # the mean of the setpoints that the device held
     wanted_kw: Floats  # what it would have drawn without protection, after rounding and lag
@@ -177,18 +176,12 @@ class Physics:
             own_kw = np.where(self.relay, switched_kw, own_kw)
         own_kw = own_kw * now.present  # a lagging device that is off reports no power that it never drew
         alone = np.isnan(demand.start_kw)
-        demand = Demand(np.where(alone, own_kw, demand.start_kw), demand.device, demand.at, demand.power_kw)
-        asked_kw = demand.mean_kw()
-
-        full_kw = self.full_kw(now)
-        demand = Demand(
-            np.where(alone, own_kw, self._feasible_kw(demand.start_kw, full_kw, slice(None))),
-            demand.device,
-            demand.at,
-            self._feasible_kw(demand.power_kw, full_kw, demand.device) if len(demand.at) else demand.power_kw,
-        )
+        if len(demand.at) or np.count_nonzero(alone) < len(alone):
+            asked_kw, demand = self._taken(demand, alone, own_kw, self.full_kw(now))
+        else:
+            asked_kw, demand = own_kw, Demand(own_kw)
         kinds, output_kw = list(state.kinds), state.output_kw
-        for place, (model, part, own, conditions) in enumerate(self.each(state, now)):
+        for place, (model, part, own, conditions) in enumerate(self.each(state, now) if len(units) else ()):
             if model.switches:
                 switched, kinds[place] = model.switches.switch(demand.part(part), own, conditions)
                 demand = demand.with_part(part, switched)
@@ -205,6 +198,15 @@ class Physics:
         after = self.advance(FleetState(tuple(kinds), output_kw), now, power_kw)
         return Response(power_kw, asked_kw, wanted_kw, limits, after)
 
+    def _taken(self, demand: Demand, alone: Flags, own_kw: Floats, full_kw: Floats) -> tuple[Floats, Demand]:
+        """The mean setpoints, and the demand within the ratings. A device that is alone takes `own_kw`."""
+        start_kw, device, at, power_kw = demand
+        within_kw = self._feasible_kw(start_kw, full_kw, slice(None))
+        if np.count_nonzero(alone):
+            start_kw, within_kw = np.where(alone, own_kw, start_kw), np.where(alone, own_kw, within_kw)
+        landing_kw = self._feasible_kw(power_kw, full_kw, device) if len(at) else power_kw
+        return Demand(start_kw, device, at, power_kw).mean_kw(), Demand(within_kw, device, at, landing_kw)
+
     def overridden(self, response: Response, now: FleetConditions, held_kw: Floats) -> Flags:
         """The devices whose protection overrode their setpoint. `held_kw` is that at the minute's end.
 
@@ -214,6 +216,9 @@ class Physics:
         if not np.count_nonzero(holding := now.present & ~np.isnan(held_kw)):
             return holding
         asked_kw, power_kw, limits = response.asked_kw, response.power_kw, response.limits
+        strays = holding & (np.abs(power_kw - asked_kw) > _OVERRIDE_KW)
+        if not (len(self.units) or np.count_nonzero(strays)):
+            return strays
         forced_kw = power_kw - response.wanted_kw
         raised = (forced_kw > _OVERRIDE_KW) & (asked_kw < limits.least_kw - _OVERRIDE_KW)
         lowered = (forced_kw < -_OVERRIDE_KW) & (asked_kw > limits.most_kw + _OVERRIDE_KW)
@@ -229,8 +234,11 @@ class Physics:
 
     def left_alone(self, state: FleetState, now: FleetConditions, then: FleetConditions) -> FleetState:
         """The state after a minute without control, with on/off units taken at their mean power."""
-        power_kw = self.limits(state, now).uncontrolled_kw * now.present
-        return self.arrive(self.advance(state, now, power_kw), now, then)
+        kinds = []
+        for model, own, met, coming in zip(self.models, state.kinds, now.kinds, then.kinds, strict=True):
+            power_kw = model.limits(own, met, 0.0).uncontrolled_kw * met.present
+            kinds.append(model.arrive(model.advance(own, met, power_kw), met, coming))
+        return FleetState(tuple(kinds), state.output_kw)
 
     def advance(self, state: FleetState, now: FleetConditions, power_kw: Floats) -> FleetState:
         """The state after a minute at this power."""
@@ -250,9 +258,9 @@ class Physics:
     def saved(self, kinds: Iterable[Arrays]) -> Arrays:
         """Each kind's arrays under its name."""
         return {
-            key: np.asarray(value)
+            f"{model.name}/{key}": np.asarray(value)
             for model, own in zip(self.models, kinds, strict=True)
-            for key, value in nest(model.name, own).items()
+            for key, value in own.items()
         }
 
     def loaded(self, saved: Arrays) -> tuple[Arrays, ...]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import pdtrik
 
 from scenarios.arrays import Floats
 from scenarios.study import Study
@@ -47,6 +46,8 @@ class Slips:
         width_kw : ndarray
             The distance between each device's powers at the band's two edges.
         """
+        from scipy.special import pdtrik  # slow to import
+
         sizes = np.abs(effect) * np.maximum(self._least_kw, width_kw) * (self._chance > 0)
         largest = sizes.max(axis=1)
         expected = sizes @ self._chance / np.maximum(largest, 1e-30)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,25 @@ from scenarios.study import Study
 from simulators.devices import weather
 from simulators.devices.kinds.rooms.owners import Owners, Timetable
 from simulators.devices.kinds.rooms.relays import Relays
-from simulators.devices.kinds.rooms.thermal import Thermal
+from simulators.devices.kinds.rooms.thermal import Exposure, Thermal
 from simulators.devices.model import Belief, Conditions, DeviceModel, KindForecast, Limits, clip
+from simulators.devices.recent import Recent
 from simulators.random_draws import draws
 from simulators.state import Arrays
+
+
+class _Setting(NamedTuple):
+    """What follows from a minute's conditions, whatever the rooms' state."""
+
+    met: Exposure
+    baseline_kw: Floats
+
+
+class _Comfort(NamedTuple):
+    c_per_kw: Floats  # the air's change in one minute
+    spare_kw: Floats  # moves the air from its setpoint to a limit in that time
+    lowest_c: Floats
+    highest_c: Floats
 
 
 class SimulatedRooms(DeviceModel):
@@ -39,19 +54,38 @@ class SimulatedRooms(DeviceModel):
         self.level_per_kw = self._thermal.settles * (self.tcls.resistance_c_per_kw * self.tcls.cop)
         self.switches = self._relays if len(self._relays.units) else None
         self.rough = bool(self.switches or self.tcls.mass_capacitance_kwh_per_c.any())
+        self._setting, self._comfort = Recent(self._setting_of), Recent(self._comfort_of)
+        self._last: dict[str, Any] = {}
 
     def conditions(self, minute: int, state: Arrays) -> Conditions:
         owners = self._owners
         on, setpoint_c = (
             owners.at(minute, state.get("offset_c", 0.0)) if owners else self._timetable.at(minute)
         )
-        return Conditions(minute, on, {"setpoint_c": setpoint_c, **self._weather(minute)})
+        values, last = {"setpoint_c": setpoint_c, **self._weather(minute)}, self._last
+        # While nothing changes, every minute has the very same values, so what follows from them is kept.
+        if last.get("ambient_c") != values["ambient_c"] or any(
+            last[name] is not values[name] for name in ("setpoint_c", "gain_kw")
+        ):
+            self._last = last = values
+        return Conditions(minute, on, last)
+
+    def _setting_of(self, values: dict[str, Any]) -> _Setting:
+        met = self._thermal.exposure(values)
+        return _Setting(met, met.baseline_kw(values["setpoint_c"]))
+
+    def _comfort_of(self, values: dict[str, Any]) -> _Comfort:
+        setpoint_c, comfort_c = values["setpoint_c"], self.tcls.comfort_c
+        c_per_kw = self._thermal.settles * self._setting(values).met.lift_c_per_kw
+        return _Comfort(
+            c_per_kw, comfort_c / np.abs(c_per_kw), setpoint_c - comfort_c, setpoint_c + comfort_c
+        )
 
     def _weather(self, minutes: int | Ints) -> dict[str, Any]:
         """What the rooms meet in one minute, or in several. An error in the COP leaves the power's limit."""
         ambient_c = self._ambient_c[minutes]
         return {
-            "ambient_c": ambient_c[:, None] if np.ndim(minutes) else ambient_c,
+            "ambient_c": ambient_c[:, None] if ambient_c.ndim else ambient_c,
             "gain_kw": self.tcls.free_heat_kw(minutes, self._clock_min),
             "cop": self.tcls.cop_at(ambient_c),
             "max_kw": self._nameplate.max_kw_at(ambient_c),
@@ -70,21 +104,20 @@ class SimulatedRooms(DeviceModel):
         }
 
     def baseline_kw(self, now: Conditions) -> Floats:
-        return self._thermal.exposure(now.values).baseline_kw(now["setpoint_c"])
+        return self._setting(now.values).baseline_kw
 
     def limits(self, state: Arrays, now: Conditions, later_min: Floats | float) -> Limits:
-        thermal, setpoint_c, comfort_c = self._thermal, now["setpoint_c"], self.tcls.comfort_c
-        met = thermal.exposure(now.values)
-        centre_kw = thermal.to_setpoint_kw(state["level"], state["structure_c"], setpoint_c, met)
-        comfort_kw = comfort_c / np.abs(thermal.settles * met.lift_c_per_kw)
-        most_kw = clip(centre_kw + comfort_kw, self.min_kw, met.max_kw)
-        least_kw = clip(centre_kw - comfort_kw, self.min_kw, most_kw)
+        thermal, met, comfort = self._thermal, self._setting(now.values).met, self._comfort(now.values)
+        idle_c = thermal.air_after(thermal.minute, state["level"], state["structure_c"], met.unheated_c)
+        centre_kw = (now["setpoint_c"] - idle_c) / comfort.c_per_kw
+        most_kw = clip(centre_kw + comfort.spare_kw, self.min_kw, met.max_kw)
+        least_kw = clip(centre_kw - comfort.spare_kw, self.min_kw, most_kw)
         own_kw = clip(centre_kw, least_kw, most_kw)
-        return Limits(least_kw, most_kw, own_kw, setpoint_c - comfort_c, setpoint_c + comfort_c)
+        return Limits(least_kw, most_kw, own_kw, comfort.lowest_c, comfort.highest_c)
 
     def advance(self, state: Arrays, now: Conditions, power_kw: Floats) -> Arrays:
         air_c, structure_c = self._thermal.advance(
-            state["level"], state["structure_c"], power_kw, self._thermal.exposure(now.values), now.present
+            state["level"], state["structure_c"], power_kw, self._setting(now.values).met, now.present
         )
         offset_c = state["offset_c"]
         if self._owners:
@@ -105,7 +138,7 @@ class SimulatedRooms(DeviceModel):
         """
         if report is None:
             return {"setpoint_c": np.zeros(self.size), "ambient_c": np.zeros(self.size)}
-        met = self._thermal.exposure(planned.values)
+        met = self._setting(planned.values).met
         bias_kw = report["baseline_kw"] - met.baseline_kw(report["setpoint_c"])
         return {
             "setpoint_c": report["setpoint_c"] - planned["setpoint_c"],

@@ -68,6 +68,7 @@ class Thermal:
         self.tcls = tcls
         self.sign: Floats = np.where(tcls.heating, 1.0, -1.0)
         self._signed_c_per_kw = self.sign * tcls.resistance_c_per_kw
+        self._drifts = ~tcls.held  # while its unit is off
         self._two_mass = bool(tcls.mass_capacitance_kwh_per_c.any())
         self.minute = transition(tcls, 1.0)
         # The share of a change of the steady state that the air makes in one minute.
@@ -81,11 +82,6 @@ class Thermal:
             values["max_kw"],
         )
 
-    def to_setpoint_kw(self, air_c: Floats, structure_c: Floats, setpoint_c: Floats, met: Exposure) -> Floats:
-        """The power that would reach the setpoint in one minute, whatever the rating."""
-        short_c = setpoint_c - self.air_after(self.minute, air_c, structure_c, met.unheated_c)
-        return short_c / (self.settles * met.lift_c_per_kw)
-
     def air_after(
         self, span: Transition, air_c: Floats, structure_c: Floats, steady_c: float | Floats
     ) -> Floats:
@@ -97,7 +93,7 @@ class Thermal:
     ) -> tuple[Floats, Floats]:
         """The air and the structure one minute later."""
         step, steady = self.minute, met.unheated_c + met.lift_c_per_kw * power_kw
-        moving = on | ~self.tcls.held
+        moving = on | self._drifts
         air = np.where(moving, self.air_after(step, air_c, structure_c, steady), air_c)
         if not self._two_mass:
             return air, structure_c

@@ -20,6 +20,7 @@ _FIELDS = (
 )  # fmt: skip
 _NEVER_MIN = 10**9
 _ROUNDING_KWH = 0.001
+_AHEAD_VALUES = 300  # so many floors cost numpy little more than those of one minute
 
 
 class SimulatedStores(DeviceModel):
@@ -44,6 +45,7 @@ class SimulatedStores(DeviceModel):
         moves = np.concatenate([visits.arrival_min, visits.departure_min])
         self._stretch = np.cumsum(np.isin(np.arange(len(study.clock_min)), moves))
         self._last: Conditions | None = None
+        self._kept: tuple[Ints | None, int, Floats] = (None, 0, np.zeros(0))  # visits, first minute, goals
 
     def conditions(self, minute: int, state: Arrays) -> Conditions:
         last, visits = self._last, self._visits
@@ -59,17 +61,33 @@ class SimulatedStores(DeviceModel):
         return {"level": self._charging.initial_kwh}
 
     def limits(self, state: Arrays, now: Conditions, later_min: Floats | float) -> Limits:
-        charging, energy_kwh, target_kwh = self._charging, state["level"], self._target_kwh[now["visit"]]
-        floor_kwh = charging.floor_kwh(
-            target_kwh, self._departure_min[now["visit"]] - (now.minute + 1 + later_min)
-        )
-        low_kw, high_kw, target_kw = charging.to_energy_kw(
-            energy_kwh, np.array([floor_kwh, charging.max_kwh, target_kwh])
-        )
+        charging, energy_kwh = self._charging, state["level"]
+        if isinstance(later_min, np.ndarray) or later_min:
+            goals_kwh = self._goals_kwh(now["visit"], now.minute + 1 + later_min)
+        else:
+            goals_kwh = self._kept_goals_kwh(now["visit"], now.minute)
+        to_goal_kw = charging.to_energy_kw(energy_kwh, goals_kwh)
+        low_kw, high_kw, target_kw = to_goal_kw[0], to_goal_kw[1], to_goal_kw[2]
         most_kw = clip(high_kw, self.min_kw, charging.most_kw(energy_kwh))
         least_kw = clip(low_kw, self.min_kw, most_kw)
         own_kw = clip(np.maximum(target_kw, 0.0), least_kw, most_kw)
-        return Limits(least_kw, most_kw, own_kw, floor_kwh, charging.max_kwh)
+        return Limits(least_kw, most_kw, own_kw, goals_kwh[0], charging.max_kwh)
+
+    def _goals_kwh(self, visit: Ints, end_min: np.ndarray | float) -> Floats:
+        """The floor at this time, the capacity and the target, along the first axis."""
+        target_kwh = self._target_kwh[visit]
+        floor_kwh = self._charging.floor_kwh(target_kwh, self._departure_min[visit] - end_min)
+        goals_kwh = np.empty((3, *floor_kwh.shape))
+        goals_kwh[0], goals_kwh[1], goals_kwh[2] = floor_kwh, self._charging.max_kwh, target_kwh
+        return goals_kwh
+
+    def _kept_goals_kwh(self, visit: Ints, minute: int) -> Floats:
+        """Those at a minute's end. They are computed for many minutes at once, since cars stay for hours."""
+        known, first_min, goals_kwh = self._kept
+        if known is not visit or not first_min <= minute < first_min + goals_kwh.shape[1]:
+            ends_min = minute + 1.0 + np.arange(1 + _AHEAD_VALUES // self.size)
+            self._kept = _, first_min, goals_kwh = visit, minute, self._goals_kwh(visit, ends_min[:, None])
+        return goals_kwh[:, minute - first_min]
 
     def advance(self, state: Arrays, now: Conditions, power_kw: Floats) -> Arrays:
         energy_kwh = state["level"]
@@ -108,6 +126,8 @@ class SimulatedStores(DeviceModel):
         return {"seen": seen}
 
     def expected(self, planned: Conditions, present: Flags, surprises: Arrays) -> Conditions:
+        if not np.count_nonzero(present != planned.present):
+            return planned
         return Conditions(planned.minute, present, {"visit": np.where(present, planned["visit"], -1)})
 
     def interval(self, planned: Conditions) -> Ints:
