@@ -122,9 +122,12 @@ def test_plug_ins_resume_to_the_same_numbers(tmp_path, monkeypatch, protocol):
     assert resumed.summary.messages == whole.summary.messages
 
 
-@pytest.mark.parametrize("protocol", ["setpoint", "schedule", "broadcast"])
-def test_the_documented_world_needs_no_other_connection(tmp_path, protocol):
-    scenario, power_kw = str(rough(tmp_path, protocol, 130, feeder=None)), []
+@pytest.mark.parametrize(
+    ("protocol", "evaluation"),
+    [("setpoint", {}), ("schedule", {}), ("broadcast", {}), ("setpoint", {"delivery_target": 0.9})],
+)
+def test_the_documented_world_needs_no_other_connection(tmp_path, protocol, evaluation):
+    scenario, power_kw = str(rough(tmp_path, protocol, 130, feeder=None, evaluation=evaluation)), []
     names = ("Channel", "Estimator", "Evaluator", "Operator", "Aggregator")
     config = {name: {"python": f"simulators.adapters:{name}Simulator"} for name in names}
     config["Devices"] = {"python": "simulators.adapters:DeviceSimulator"}
@@ -140,7 +143,15 @@ def test_the_documented_world_needs_no_other_connection(tmp_path, protocol):
         )
         world.connect(up, estimator, ("received", "telemetry"))
         world.connect(estimator, evaluator, "estimate")
-        world.connect(evaluator, operator, "lower_kw", "upper_kw")
+        world.connect(evaluator, operator, *(["offer"] if evaluation else ["lower_kw", "upper_kw"]))
+        if evaluation:
+            for target, output, name in (
+                (estimator, "promised_kw", "promised_kw"),
+                (evaluator, "arrived_kw", "command_kw"),
+            ):
+                world.connect(
+                    aggregator, target, (output, name), time_shifted=60, initial_data={output: np.nan}
+                )
         world.connect(estimator, aggregator, "estimate")
         world.connect(evaluator, aggregator, "offer")
         world.connect(operator, aggregator, "command_kw")
