@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,7 +56,8 @@ class SimulatedRooms(DeviceModel):
         self.level_per_kw = self._thermal.settles * (self.tcls.resistance_c_per_kw * self.tcls.cop)
         self.switches = self._relays if len(self._relays.units) else None
         self.rough = bool(self.switches or self.tcls.mass_capacitance_kwh_per_c.any())
-        self._setting, self._comfort = Recent(self._setting_of), Recent(self._comfort_of)
+        self._setting = Recent(partial(_setting, self._thermal))
+        self._comfort = Recent(partial(_comfort, self._thermal, self._setting))
         self._last: dict[str, Any] = {}
 
     def conditions(self, minute: int, state: Arrays) -> Conditions:
@@ -64,22 +67,10 @@ class SimulatedRooms(DeviceModel):
         )
         values, last = {"setpoint_c": setpoint_c, **self._weather(minute)}, self._last
         # While nothing changes, every minute has the very same values, so what follows from them is kept.
-        if last.get("ambient_c") != values["ambient_c"] or any(
-            last[name] is not values[name] for name in ("setpoint_c", "gain_kw")
-        ):
+        same = last.get("setpoint_c") is setpoint_c and last["gain_kw"] is values["gain_kw"]
+        if not (same and last["ambient_c"] == values["ambient_c"]):
             self._last = last = values
         return Conditions(minute, on, last)
-
-    def _setting_of(self, values: dict[str, Any]) -> _Setting:
-        met = self._thermal.exposure(values)
-        return _Setting(met, met.baseline_kw(values["setpoint_c"]))
-
-    def _comfort_of(self, values: dict[str, Any]) -> _Comfort:
-        setpoint_c, comfort_c = values["setpoint_c"], self.tcls.comfort_c
-        c_per_kw = self._thermal.settles * self._setting(values).met.lift_c_per_kw
-        return _Comfort(
-            c_per_kw, comfort_c / np.abs(c_per_kw), setpoint_c - comfort_c, setpoint_c + comfort_c
-        )
 
     def _weather(self, minutes: int | Ints) -> dict[str, Any]:
         """What the rooms meet in one minute, or in several. An error in the COP leaves the power's limit."""
@@ -180,6 +171,17 @@ class SimulatedRooms(DeviceModel):
         }
         baseline_kw = self._thermal.exposure(within).baseline_kw(setpoint_c[:window_min])
         return KindForecast(fields, np.arange(self.size), on[:window_min], baseline_kw)
+
+
+def _setting(thermal: Thermal, values: dict[str, Any]) -> _Setting:
+    met = thermal.exposure(values)
+    return _Setting(met, met.baseline_kw(values["setpoint_c"]))
+
+
+def _comfort(thermal: Thermal, setting: Callable[[Any], _Setting], values: dict[str, Any]) -> _Comfort:
+    setpoint_c, comfort_c = values["setpoint_c"], thermal.tcls.comfort_c
+    c_per_kw = thermal.settles * setting(values).met.lift_c_per_kw
+    return _Comfort(c_per_kw, comfort_c / np.abs(c_per_kw), setpoint_c - comfort_c, setpoint_c + comfort_c)
 
 
 def _first_order(tcls: Tcls) -> Tcls:
