@@ -19,8 +19,7 @@ from evaluator.first_run import load_or_compile
 from evaluator.interface.band import GAP_ROUNDING, Band, Plan, with_note
 from evaluator.interface.errors import NoBand
 from evaluator.interface.window import Floats, Rooms, Settings, Stores, Window
-from evaluator.methods.battery.largest import LargestBattery, outdone
-from evaluator.methods.battery.reshape import as_battery
+from evaluator.methods.battery.reshape import as_battery, outdone
 from evaluator.methods.causal import widest
 from evaluator.methods.causal.unordered import unordered_bound, unordered_gap
 from evaluator.model.problem import Answer, LinearLimit, Problem
@@ -172,6 +171,8 @@ def _is_fast(settings: Settings) -> bool:
 def _solver(settings: Settings) -> Solver:
     # An unknown name is refused when the window is read, together with the input's other problems.
     if settings.shape == "battery":
+        from evaluator.methods.battery.largest import LargestBattery  # slow to import
+
         return LargestBattery().solve
     solver: Solver = import_module(METHODS.get(settings.method, widest.__name__)).solve
     return solver

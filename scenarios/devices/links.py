@@ -12,7 +12,6 @@ from scenarios.arrays import Floats
 from scenarios.clock import Clock
 from scenarios.document.findings import Findings
 from scenarios.notation.stamps import minute_of_day
-from scenarios.readers.traces import read_trace
 from scenarios.schema.communication import CommunicationTable, LinkTable, OutageTable
 from scenarios.schema.devices import DeviceTable
 
@@ -166,6 +165,8 @@ class _Resolver:
             with self._findings.collecting():
                 path = self._findings.locate(key, str(link.file))
                 if self._findings.sound(key, *_TRACE_KEYS):
+                    from scenarios.readers.traces import read_trace  # few runs need it
+
                     self._traces[which] = read_trace(path, key, link, self._findings)
         trace_s = self._traces[which]
         return None if trace_s is None else trace_s + link.latency_s

@@ -10,8 +10,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from scenarios.errors import InputError
-from scenarios.network.json_file import load_json_net
-from scenarios.network.matpower_file import load_matpower_net
 
 SIMBENCH = "simbench:"
 
@@ -61,6 +59,10 @@ class NetworkSource:
     def load(self) -> tuple[Any, list[str]]:
         """The pandapower net, and notes on what was left out of it."""
         if self.content is not None:
+            # A network that is cached needs neither reader.
+            from scenarios.network.json_file import load_json_net
+            from scenarios.network.matpower_file import load_matpower_net
+
             return (load_matpower_net if self.is_matpower else load_json_net)(self.content)
         if self.is_simbench:
             return _load_simbench(self.name.removeprefix(SIMBENCH)), []

@@ -9,7 +9,6 @@ import numpy as np
 
 from evaluator import tuning
 from evaluator.compiled import clock_s
-from evaluator.interface.band import Band
 from evaluator.interface.window import Flags, Settings
 from evaluator.methods.battery.goal import Goal, Slope
 from evaluator.methods.battery.leeway import find_leeway
@@ -120,12 +119,3 @@ def _best_choice(
         program.aim(*goal.stated(choice.slope))
         program.revise(search, choice.outline)
     return choice
-
-
-def outdone(battery: Band, box: Band, settings: Settings) -> bool:
-    """Whether the box is to stand in. Its devices change power by the minute, which can matter to a few."""
-    if battery.battery is None or settings.battery_duration_h is not None:
-        return False
-    gained_kw = np.sum([box.lower_kw - battery.lower_kw, battery.upper_kw - box.upper_kw], axis=1)
-    same_kw = tuning.AS_WIDE_AS_BOX * (box.upper_kw - box.lower_kw).sum() + 1e-3
-    return bool(gained_kw.max() < same_kw and gained_kw.sum() < -2 * same_kw)

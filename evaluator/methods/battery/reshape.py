@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from evaluator import tuning
 from evaluator.interface.band import Band, Plan
 from evaluator.interface.battery import Commands, VirtualBattery
-from evaluator.interface.window import Floats
+from evaluator.interface.window import Floats, Settings
 
 
 def as_battery(band: Band, period_min: int) -> Band:
@@ -56,3 +57,12 @@ def box_after(band: Band, commands_kw: Commands) -> tuple[Floats, Floats]:
     used = np.abs(a) @ width_kw
     half_kw = width_kw * max(((b - a @ middle_kw)[used > 0] / used[used > 0]).min(initial=0.5), 0)
     return middle_kw - half_kw, middle_kw + half_kw
+
+
+def outdone(battery: Band, box: Band, settings: Settings) -> bool:
+    """Whether the box is to stand in. Its devices change power by the minute, which can matter to a few."""
+    if battery.battery is None or settings.battery_duration_h is not None:
+        return False
+    gained_kw = np.sum([box.lower_kw - battery.lower_kw, battery.upper_kw - box.upper_kw], axis=1)
+    same_kw = tuning.AS_WIDE_AS_BOX * (box.upper_kw - box.lower_kw).sum() + 1e-3
+    return bool(gained_kw.max() < same_kw and gained_kw.sum() < -2 * same_kw)
