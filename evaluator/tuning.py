@@ -237,6 +237,9 @@ SCHEDULE_LACK_COST = 5e3
 # Devices x slots that may be added to the program as helpers. HiGHS takes about a second for this many.
 SCHEDULE_HELPER_CELLS = 20_000
 MOST_WATCHED_LIMITS = 40
+# A large fleet is followed in parts, for all cores. The parts take turns of so many devices, or about 30 ms.
+# Each has its own sums for every minute and bus, and all together have at most so many: 160 MB.
+DEVICES_IN_A_SURVEY, MOST_SURVEYS, SURVEY_CELLS = 272, 8, 5_000_000
 # A device with less of the strongest effect on every watched limit is not scheduled.
 LEAST_WEIGHT = 0.01
 # The change of the fleet's power that shows which way relieves a limit: far above the power flow's rounding.

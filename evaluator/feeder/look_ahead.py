@@ -15,8 +15,9 @@ import numpy as np
 
 from evaluator import tuning
 from evaluator.feeder.background import FeederView
+from evaluator.feeder.demand import Demand
 from evaluator.feeder.schedule import Schedule, Scheduler
-from evaluator.feeder.survey import Demand, Survey
+from evaluator.feeder.survey import Survey
 from evaluator.feeder.watched import WatchedLimits
 from evaluator.interface.window import Flags, Floats, Ints, Settings, Window
 from evaluator.model.fleet import Duties

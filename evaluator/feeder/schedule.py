@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from evaluator import tuning
+from evaluator.compiled import in_place
 from evaluator.interface.window import Flags, Floats, Ints
 from evaluator.model.horizon import Horizon
 from evaluator.solvers.linear_model import LinearModel
@@ -30,9 +31,21 @@ class Schedule:
 
 def worst_minutes(values: Floats, edges: Ints) -> Ints:
     """For each slot and column of minutes x columns, the first minute with the slot's largest value."""
-    largest = np.repeat(np.maximum.reduceat(values, edges[:-1]), np.diff(edges), axis=0)
-    minutes = np.where(values == largest, np.arange(len(values))[:, None], len(values))
-    return np.asarray(np.minimum.reduceat(minutes, edges[:-1]))
+    minutes = np.zeros((len(edges) - 1, values.shape[1]), np.int64)
+    _find_worst(np.ascontiguousarray(values), edges, minutes)
+    return minutes
+
+
+@in_place
+def _find_worst(values: Floats, edges: Ints, minutes: Ints) -> None:
+    """numpy's `reduceat` takes ten times as long on so few columns."""
+    for slot in range(len(minutes)):
+        for column in range(values.shape[1]):
+            worst, largest = edges[slot], -np.inf
+            for minute in range(edges[slot], edges[slot + 1]):
+                if values[minute, column] > largest:
+                    worst, largest = minute, values[minute, column]
+            minutes[slot, column] = worst
 
 
 class Scheduler:

@@ -3,50 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from evaluator import tuning
 from evaluator.feeder.background import FeederView
+from evaluator.feeder.demand import demand_of
 from evaluator.interface.window import LOOK_AHEAD_MIN, Flags, Floats, Ints, Settings, Window
-from evaluator.model.horizon import Horizon, horizons
 from evaluator.model.inputs import Inputs
-from evaluator.solvers.program import sum_by
-
-
-@dataclass
-class Demand:
-    """The fleet drawing as late as it can, or for the sign -1 feeding in so, with its powers negated."""
-
-    sign: int
-    latest_kw: Floats  # minutes x buses
-    peak_kw: Floats  # slots x buses: the sum of each device's largest power in the slot
-    rushes: Flags  # for each device: whether it comes to need its full power after the window
-    size_kw: Floats  # for each device: its range of power
-
-    @classmethod
-    def of(cls, sign: int, edges: Ints, buses: int, devices: int) -> Demand:
-        """Before any device is added."""
-        by_minute, by_slot = np.zeros((edges[-1], buses)), np.zeros((len(edges) - 1, buses))
-        return cls(sign, by_minute, by_slot, np.zeros(devices, bool), np.zeros(devices))
-
-    def add(self, devices: Horizon, edges: Ints, window_min: int) -> None:
-        power_kw, buses = devices.latest_kw(window_min), self.latest_kw.shape[1]
-        self.latest_kw += sum_by(power_kw, devices.bus, buses)
-        self.peak_kw += sum_by(np.maximum.reduceat(power_kw, edges[:-1]), devices.bus, buses)
-        at_full = (power_kw >= devices.max_kw) & (power_kw > devices.resting_kw)
-        self.rushes[devices.column] = at_full[window_min:].any(axis=0)
-        self.size_kw[devices.column] = (devices.max_kw - devices.min_kw).max(axis=0)
-
-    def scheduled(self, behind: Flags, everyone: bool, slots: int) -> Flags:
-        """Of the devices behind a limit, those that rush; or all, as far as the program's size allows."""
-        chosen = behind & self.rushes
-        if everyone:
-            others = np.flatnonzero(behind & ~self.rushes & (self.size_kw > 0))
-            largest_first = others[np.argsort(-self.size_kw[others], kind="stable")]
-            chosen[largest_first[: tuning.SCHEDULE_HELPER_CELLS // slots]] = True
-        return chosen
 
 
 class Survey:
@@ -57,44 +22,31 @@ class Survey:
     """
 
     def __init__(self, feeder: FeederView, inputs: Inputs, window: Window, settings: Settings) -> None:
-        self.feeder, buses, count = feeder, feeder.grid.buses, len(inputs.bus)
+        self.feeder, buses = feeder, feeder.grid.buses
         self.edges = edges = _edges(window, settings)
         self.slot = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
         minutes, shape = np.arange(edges[-1]), (edges[-1], buses)
 
         # Minutes in which the background is as in the one before need no flow of their own.
         alone = feeder.grid.flow(feeder.start_min + minutes, np.zeros(shape))
-        changes = (
-            np.flatnonzero(((alone[1:] != alone[:-1]) & ~np.isnan(alone[1:] + alone[:-1])).any(axis=1)) + 1
-        )
         self._diverges = np.asarray(np.isnan(alone).any(axis=1))
-        self.checked_min: Ints = np.union1d(
-            np.union1d(edges[:-1], changes), np.flatnonzero(np.diff(self._diverges)) + 1
-        )
+        changes = (alone[1:] != alone[:-1]).any(axis=1) & ~(self._diverges[1:] & self._diverges[:-1])
+        self.checked_min: Ints = np.union1d(edges[:-1], np.flatnonzero(changes) + 1)
         self._broken = np.hstack([alone > feeder.grid.upper, alone < feeder.grid.lower])
         self._gave_way = np.zeros(self._broken.shape, bool)
 
-        any_broken = must_feed_in = bool(self._broken.any())
-        self.uncontrolled_kw, self._extremes_kw = np.zeros(shape), np.zeros((2, *shape))
-        self.demands = [Demand.of(1, edges, buses, count)]
-        for devices in horizons(inputs, np.ones(count, bool)):
-            self.uncontrolled_kw += sum_by(devices.uncontrolled_kw, devices.bus, buses)
-            self.demands[0].add(devices, edges, window.window_min)
-            must_feed_in |= bool(
-                devices.max_kw.min() < 0 or (devices.initial > devices.ceiling[0] + 1e-3).any()
-            )
-            if any_broken:
-                self._extremes_kw += [
-                    sum_by(edge, devices.bus, buses) for edge in (devices.min_kw, devices.max_kw)
-                ]
+        any_broken = bool(self._broken.any())
+        demand = partial(demand_of, inputs, edges=edges, window_min=window.window_min, buses=buses)
+        self.demands = [drawing := demand(1, extremes=any_broken)]
         # Devices that are never made to feed in cannot break a limit on that which the background keeps.
-        if must_feed_in:
-            self.demands.append(Demand.of(-1, edges, buses, count))
-            for devices in horizons(inputs, np.ones(count, bool)):
-                self.demands[1].add(devices.mirrored(), edges, window.window_min)
-        self.reach_kw = max(float(self.demands[0].size_kw.sum()), 1e-3)
+        if any_broken or drawing.must_feed_in.any():
+            self.demands.append(demand(-1, extremes=False))
+        self.uncontrolled_kw = drawing.uncontrolled_kw
+        self.reach_kw = max(float(drawing.size_kw.sum()), 1e-3)
+        # The uncontrolled fleet's values in each minute in which they have been needed.
+        self._uncontrolled: dict[int, Floats] = {}
         if any_broken:
-            self._concede_hopeless(settings.network)
+            self._concede_hopeless(drawing.extremes_kw, settings.network)
 
     def diverges(self, minutes: Ints) -> Flags:
         """Whether the flow has no solution even without the fleet."""
@@ -115,25 +67,33 @@ class Survey:
         self._gave_way[:, column] |= new
         return bool(new.any())
 
+    def uncontrolled(self, minutes: Ints) -> Floats:
+        """The uncontrolled fleet's values in at least one minute, as minutes x limits."""
+        if new := [minute for minute in minutes.tolist() if minute not in self._uncontrolled]:
+            values = self.feeder.values(np.array(new), self.uncontrolled_kw[new])
+            self._uncontrolled.update(zip(new, values, strict=True))
+        return np.array([self._uncontrolled[minute] for minute in minutes.tolist()])
+
     def conceded(self, minutes: Ints) -> Floats:
         """Minutes x limits: the uncontrolled fleet's value where a limit has given way, or else -inf."""
         values = np.full((len(minutes), len(self.feeder.ratings)), -np.inf)
         if len(cases := np.flatnonzero(self._gave_way[minutes].any(axis=1))):
-            uncontrolled = self.feeder.values(minutes[cases], self.uncontrolled_kw[minutes[cases]])
+            uncontrolled = self.uncontrolled(minutes[cases])
             values[cases] = np.where(self._gave_way[minutes[cases]], np.fmax(uncontrolled, -np.inf), -np.inf)
         return values
 
     def limits(self, minutes: Ints) -> Floats:
         return np.asarray(np.maximum(self.feeder.ratings, self.conceded(minutes)))
 
-    def _concede_hopeless(self, trying: bool) -> None:
+    def _concede_hopeless(self, extremes_kw: Floats, trying: bool) -> None:
         """Spare the schedule the episodes that the fleet cannot mend at any power."""
         feeder, minutes = self.feeder, self.checked_min[self.background_breaks(self.checked_min)]
         hopeless = self._broken[minutes]
         for share in (-1, -0.3, -0.05, 0.05, 0.3, 1) if trying else ():
             # The whole range may overshoot, and break the limit from the other side.
-            point_kw = abs(share) * self._extremes_kw[int(share > 0), minutes]
-            hopeless = hopeless & ~(feeder.values(minutes, point_kw) <= feeder.ratings)
+            if len(cases := np.flatnonzero(hopeless.any(axis=1))):
+                point_kw = abs(share) * extremes_kw[int(share > 0), minutes[cases]]
+                hopeless[cases] &= ~(feeder.values(minutes[cases], point_kw) <= feeder.ratings)
         for column in np.flatnonzero(hopeless.any(axis=0)):
             self.concede(int(column), minutes[hopeless[:, column]])
 

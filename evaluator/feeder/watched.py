@@ -102,7 +102,7 @@ class WatchedLimits:
         # Where a watched limit gives way, others may too, but only as far as without control. Or else the
         # schedule would relieve one element by overloading another.
         if len(cases := np.flatnonzero(overloaded[minutes])):
-            uncontrolled = self._feeder.values(minutes[cases], self._survey.uncontrolled_kw[minutes[cases]])
+            uncontrolled = self._survey.uncontrolled(minutes[cases])
             shared = np.maximum(uncontrolled - self._survey.limits(minutes[cases]), 0)
             excess[cases] = np.where(np.isnan(shared), 0.0, excess[cases] - shared)
         excess[:, [one.column for one in watched]] = 0

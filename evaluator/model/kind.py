@@ -67,6 +67,15 @@ def at(series: NDArray[Any], minutes: Ints) -> NDArray[Any]:
     return rows
 
 
+def _columns(values: NDArray[Any], devices: Ints | slice) -> NDArray[Any]:
+    """In row order, unlike what indexing with a list gives. All else is slow on that."""
+    if isinstance(devices, slice):
+        return values[..., devices]
+    if len(devices) and (np.diff(devices) == 1).all():
+        return np.ascontiguousarray(values[..., devices[0] : devices[-1] + 1])
+    return np.ascontiguousarray(values[..., devices])
+
+
 @dataclass(frozen=True, kw_only=True)
 class KindModel:
     """The devices of one kind in one window, each as a store whose state rises with its power.
@@ -146,9 +155,7 @@ class KindModel:
     def subset(self, devices: Ints | slice) -> Self:
         """The model of some of its devices."""
         own = (one.name for one in fields(self) if one.metadata)
-        some = {name: getattr(self, name)[..., devices] for name in own}
-        if not isinstance(devices, slice):  # a list gives arrays in column order, on which all else is slow
-            some = {name: np.ascontiguousarray(values) for name, values in some.items()}
+        some: dict[str, Any] = {name: _columns(getattr(self, name), devices) for name in own}
         return replace(self, **some)
 
     @classmethod

@@ -44,7 +44,7 @@ class Dynamics:
 
     def nearest_kw(self, wanted_kw: Floats) -> Floats:
         """The trajectory that draws in each minute the power nearest `wanted_kw` that its limits allow."""
-        return self.paced_kw(wanted_kw, np.full(len(self.gain), -np.inf), np.zeros((0, 0), np.int64))
+        return self.paced_kw(wanted_kw, np.zeros(0), np.zeros((0, 0), np.int64))
 
     def paced_kw(self, wanted_kw: Floats, due: Floats, minutes_left: Ints) -> Floats:
         """`nearest_kw`, but at least the pace that reaches each finite state `due` in the minutes left."""
@@ -134,7 +134,7 @@ def _power_for(change: float, gain: float, drain: float) -> float:
 
 @kernel
 def make_viable(
-    uncontrolled: Floats,
+    state: Floats,
     keep: Floats,
     drift: Floats,
     gain: Floats,
@@ -149,42 +149,45 @@ def make_viable(
     """In place: narrow each minute's limits to the states from which the later ones can be kept.
 
     Where they cannot all be kept, a device must never be further out than it would be uncontrolled, and come
-    as near to them as it can if that mends much. Return its uncontrolled power; `goal` becomes its state.
+    as near to them as it can if that mends much. Return the uncontrolled power from the uncontrolled
+    `state`, which is overwritten. `goal` becomes the uncontrolled states.
     """
     minutes, size = keep.shape
     power_kw = np.empty(keep.shape)
     for k in range(minutes):
-        state = goal[k - 1] if k else uncontrolled
         for n in range(size):
             free = keep[k, n] * state[n] + drift[k, n]
             resting = free + _change_of(min(baseline_kw[k, n], 0.0), gain[n], drain[n])
             aim = min(max(goal[k, n], resting, floor[k, n]), ceiling[k, n])
             power_kw[k, n] = min(max(_power_for(aim - free, gain[n], drain[n]), min_kw[k, n]), max_kw[k, n])
-            goal[k, n] = free + _change_of(power_kw[k, n], gain[n], drain[n])
+            state[n] = goal[k, n] = free + _change_of(power_kw[k, n], gain[n], drain[n])
 
     # Two ranges go back in time: the states that do no worse than uncontrolled, and the best of those.
-    ranges = np.empty((size, 4))
+    safe_low, safe_high, best_low, best_high = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
     for n in range(size):
-        ranges[n, 0], ranges[n, 1], ranges[n, 2], ranges[n, 3] = -np.inf, np.inf, -np.inf, np.inf
-    for k in range(minutes - 1, -1, -1):
+        safe_low[n], safe_high[n], best_low[n], best_high[n] = -np.inf, np.inf, -np.inf, np.inf
+    for back in range(minutes):
+        k = (minutes - 1 - back) % minutes  # LLVM gives up its vector code where it sees the rows go backward
         for n in range(size):
             least, most, alone = floor[k, n], ceiling[k, n], goal[k, n]
-            low = min(max(ranges[n, 0], least), alone)
-            high = max(min(ranges[n, 1], most), alone)
+            low = min(max(safe_low[n], least), alone)
+            high = max(min(safe_high[n], most), alone)
             # A need that lies further out than the limits lie apart is one that they can do little for.
-            wanted_low = ranges[n, 2] if ranges[n, 2] - most <= most - least else -np.inf
-            wanted_high = ranges[n, 3] if least - ranges[n, 3] <= most - least else np.inf
-            best_low = min(max(min(max(wanted_low, least), most), low), high)
-            best_high = min(max(min(max(wanted_high, least), most), low), high)
-            if min_kw[k, n] < max_kw[k, n]:  # or else the last minute with a choice has settled it
-                floor[k, n], ceiling[k, n] = min(max(best_low, least), most), min(max(best_high, least), most)
+            wanted_low = best_low[n] if best_low[n] - most <= most - least else -np.inf
+            wanted_high = best_high[n] if least - best_high[n] <= most - least else np.inf
+            lower = min(max(min(max(wanted_low, least), most), low), high)
+            upper = min(max(min(max(wanted_high, least), most), low), high)
+            free = min_kw[k, n] < max_kw[k, n]  # or else the last minute with a choice has settled it
+            floor[k, n] = min(max(lower, least), most) if free else least
+            ceiling[k, n] = min(max(upper, least), most) if free else most
             rise = drift[k, n] + _change_of(max_kw[k, n], gain[n], drain[n])
             fall = drift[k, n] + _change_of(min_kw[k, n], gain[n], drain[n])
             # Beyond one of its limits a device protects itself, so it has no choice of power there.
-            ranges[n, 0] = (low - (fall if low > most + _ROUNDING else rise)) / keep[k, n]
-            ranges[n, 1] = (high - (rise if high < least - _ROUNDING else fall)) / keep[k, n]
-            ranges[n, 2] = (best_low - (fall if best_low > most + _ROUNDING else rise)) / keep[k, n]
-            ranges[n, 3] = (best_high - (rise if best_high < least - _ROUNDING else fall)) / keep[k, n]
+            kept = keep[k, n]
+            safe_low[n] = (low - (fall if low > most + _ROUNDING else rise)) / kept
+            safe_high[n] = (high - (rise if high < least - _ROUNDING else fall)) / kept
+            best_low[n] = (lower - (fall if lower > most + _ROUNDING else rise)) / kept
+            best_high[n] = (upper - (rise if upper < least - _ROUNDING else fall)) / kept
     return power_kw
 
 
@@ -211,12 +214,13 @@ def _keep_pace(
     ceiling: Floats,
 ) -> None:
     for k in range(len(keep)):
+        for n in range(len(due)):
+            if due[n] > -np.inf:
+                free = keep[k, n] * state[n] + drift[k, n]
+                plan_kw[k, n] = max(plan_kw[k, n], (due[n] - free) / gain[n] / minutes_left[k, n])
         for n in range(len(gain)):
             free = keep[k, n] * state[n] + drift[k, n]
-            wanted_kw = plan_kw[k, n]
-            if due[n] > -np.inf:
-                wanted_kw = max(wanted_kw, (due[n] - free) / gain[n] / minutes_left[k, n])
-            wanted_kw = max(wanted_kw, _power_for(floor[k, n] - free, gain[n], drain[n]))
+            wanted_kw = max(plan_kw[k, n], _power_for(floor[k, n] - free, gain[n], drain[n]))
             wanted_kw = min(wanted_kw, _power_for(ceiling[k, n] - free, gain[n], drain[n]))
             plan_kw[k, n] = min(max(wanted_kw, min_kw[k, n]), max_kw[k, n])
             state[n] = free + _change_of(plan_kw[k, n], gain[n], drain[n])
