@@ -87,6 +87,12 @@ def in_place(function: Function) -> Function:
     return _kept(function, numba.njit(_nrt=False, **_OPTIONS)(function))
 
 
+def summing(function: Function) -> Function:
+    """An `in_place` kernel that may add up in vectors. The order then depends on the kind of processor."""
+    options = _OPTIONS | {"fastmath": {"contract", "reassoc"}}
+    return _kept(function, numba.njit(_nrt=False, **options)(function))
+
+
 def _kept(function: Function, compiled: Any) -> Function:
     try:
         compiled._cache, kept = _ForgivingCache(function), True  # as `cache=True` does with numba's own

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from evaluator import tuning
 from evaluator.feeder.linearisation import Linearisation
@@ -30,7 +31,8 @@ class Trial(Generic[Result]):
     extremes_kw: Sequence[Floats]  # minutes x devices: the lower, the upper, then any others; or just one
     limits: Sequence[LinearLimit]  # those it was given, in order, with any bounds that it had to ease
     # An ordered plan can give up a share of its width on each side, in each minute, in place of a round.
-    trimmed: Callable[[Floats], Result] | None = None
+    # None comes back if that costs too much of the objective.
+    trimmed: Callable[[Floats], Result | None] | None = None
     most_trim: float = 0.0
 
 
@@ -142,23 +144,28 @@ class FeederLimits:
         broken = np.asarray(~(values <= allowed).all(axis=2) & ~self.blind)
         if not broken.any():
             return [trial.result]
-        if trial.trimmed is None:
+        if trial.trimmed is None or not trial.most_trim > 0:
             return []
-        trim = np.zeros(broken.shape)
-        side, minute = np.nonzero(self._whole_periods(broken) & ~self.blind)
-        for share in trial.most_trim * np.array([0.03, 0.1, 0.3, 1.0]):
+        # The share at which the line to the other side meets each broken limit, and a little for the curve.
+        with np.errstate(all="ignore"):
+            needed = np.where(values <= allowed, 0.0, (values - allowed) / (values - values[::-1]))
+        needed = np.where(needed >= 0, 1.1 * needed, np.inf).max(axis=2)
+        trim = self._by_period(np.where(self.blind, 0.0, needed))
+        while trim.max() <= trial.most_trim:
+            side, minute = np.nonzero(self._by_period(broken) & ~self.blind)
+            share = trim[side, minute, None]
             moved_kw = (1 - share) * points_kw[side, minute] + share * points_kw[1 - side, minute]
-            moved = self._background.values(minute, moved_kw)
-            trim[side, minute], broken[side, minute] = share, ~(moved <= allowed[minute]).all(axis=1)
-            side, minute = np.nonzero(self._whole_periods(broken) & ~self.blind)
-            if not len(side):
-                return [trial.trimmed(trim)]
+            broken[side, minute] = ~(self._background.values(minute, moved_kw) <= allowed[minute]).all(axis=1)
+            if not broken.any():
+                result = trial.trimmed(trim * ~self.blind)
+                return [] if result is None else [result]
+            trim = np.where(self._by_period(broken), np.maximum(3 * trim, trial.most_trim / 30), trim)
         return []
 
-    def _whole_periods(self, flags: Flags) -> Flags:
-        return np.repeat(
-            flags.reshape(len(flags), -1, self._period_min).any(axis=2), self._period_min, axis=1
-        )
+    def _by_period(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Each period's largest in all of its minutes, which are the last axis."""
+        largest = values.reshape(len(values), -1, self._period_min).max(axis=2)
+        return np.repeat(largest, self._period_min, axis=1)
 
     def _too_tight(
         self, used: Sequence[LinearLimit], points_kw: Floats, values: Floats, width_kw: float

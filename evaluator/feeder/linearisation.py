@@ -6,6 +6,7 @@ Only a limit that some plan has broken gets rows, and it is "watched" from then 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -37,7 +38,7 @@ class Row:
 @dataclass
 class _Watch:
     extra_margin_kw: Floats
-    weights: dict[int, Floats] = field(default_factory=dict)  # by the period's first minute
+    slopes: dict[int, _Slopes] = field(default_factory=dict)  # that gave its weights, by their first minute
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,8 @@ class Linearisation:
             over = np.where(self.blind[:, None] | ~(value > allowed), 0.0, value - self.limits)
             if not over.any() and not watched:
                 continue
-            periods = self._slopes(point_kw, value)
+            if not (periods := self._slopes(point_kw, value)):
+                continue
             for period in periods:
                 columns = np.flatnonzero(over[period.minutes].any(axis=0))
                 over_kw = over[period.minutes][:, columns].max(axis=0) / period.scale[columns]
@@ -145,10 +147,7 @@ class Linearisation:
                         watch.extra_margin_kw[period.minutes] += min(over_kw[index], most_kw)
             point_kw, value = self._onto_limits(point_kw, value, list(watched), periods)
             for column, watch in watched.items():
-                made = (
-                    self._row(side, high, column, watch, one, point_kw, value, width_kw) for one in periods
-                )
-                self.rows += [row for row in made if row]
+                self.rows += self._rows(side, high, column, watch, periods, point_kw, value, width_kw)
         self.rows += self._caps.values()
 
     def _slopes(self, point_kw: Floats, value: Floats) -> list[_Slopes]:
@@ -165,17 +164,19 @@ class Linearisation:
         self, point_kw: Floats, value: Floats, columns: list[int], periods: list[_Slopes]
     ) -> tuple[Floats, Floats]:
         """Move toward the anchor until the limits are about met, which is where the next plan will lie."""
-        moved_kw = point_kw.copy()
-        for period in periods:
-            minutes = period.minutes
-            for column in columns:
-                weights = period.weights[column]
-                over_kw = (value[minutes, column] - self.limits[minutes, column]) / period.scale[column]
-                over_kw += (moved_kw[minutes] - point_kw[minutes]) @ weights
-                way_kw = moved_kw[minutes] - self._anchor_kw[minutes]
-                way_kw *= (way_kw * weights > 0) * np.abs(weights)
-                share = np.clip(np.nan_to_num(over_kw) / np.maximum(way_kw @ weights, 1e-9), 0, 1)
-                moved_kw[minutes] -= share[:, None] * way_kw
+        moved_kw, minutes = point_kw.copy(), np.concatenate([period.minutes for period in periods])
+        start_kw, anchor_kw = point_kw[minutes], self._anchor_kw[minutes]
+        now_kw, shape = start_kw.copy(), (len(periods), self._period_min, -1)
+        for column in columns:
+            weights = np.array([period.weights[column] for period in periods])[:, None]
+            scale = np.repeat([period.scale[column] for period in periods], self._period_min)
+            over_kw = (value[minutes, column] - self.limits[minutes, column]) / scale
+            over_kw += ((now_kw - start_kw).reshape(shape) * weights).sum(axis=2).ravel()
+            way_kw = (now_kw - anchor_kw).reshape(shape)
+            way_kw *= (way_kw * weights > 0) * np.abs(weights)
+            whole_kw = np.maximum((way_kw * weights).sum(axis=2).ravel(), 1e-9)
+            now_kw -= np.clip(np.nan_to_num(over_kw) / whole_kw, 0, 1)[:, None] * way_kw.reshape(now_kw.shape)
+        moved_kw[minutes] = now_kw
         # Nearer than this the slopes are as good, and if the limit must give way the plan will stay put.
         minutes = np.flatnonzero((self.excess(value) > 10) & (self.excess(self._anchor) <= 1) & ~self.blind)
         if len(minutes):
@@ -185,39 +186,49 @@ class Linearisation:
             point_kw[minutes[solved]], value[minutes[solved]] = moved_kw[minutes[solved]], moved[solved]
         return point_kw, value
 
-    def _row(
+    def _rows(
         self,
         side: int,
         high: bool,
         column: int,
         watch: _Watch,
-        period: _Slopes,
+        periods: list[_Slopes],
         point_kw: Floats,
         value: Floats,
         width_kw: float,
-    ) -> Row | None:
-        """None if the devices' power limits keep the row from binding."""
-        minutes, tolerance, scale = period.minutes, self.background.tolerance[column], period.scale[column]
-        weights = watch.weights.get(minutes[0])
-        if weights is None or directions(weights) @ period.directions[column] < tuning.KEEP_ROW_COSINE:
-            weights = watch.weights[minutes[0]] = period.weights[column]
-        margin_kw = (
-            min(0.3 * tolerance / scale, tuning.LIMIT_MARGIN * width_kw) * ~self.conceded[minutes, column]
+    ) -> Iterator[Row]:
+        """One limit's row in each period, unless the devices' power limits keep it from binding."""
+        for period in periods:
+            kept = watch.slopes.setdefault(period.minutes[0], period)
+            if kept.directions[column] @ period.directions[column] < tuning.KEEP_ROW_COSINE:
+                watch.slopes[period.minutes[0]] = period
+        # From here on, the first axis is the periods and the second their minutes.
+        minutes, tolerance = (
+            np.array([period.minutes for period in periods]),
+            self.background.tolerance[column],
         )
-        margin_kw += watch.extra_margin_kw[minutes]
-        room_kw = (self.limits[minutes, column] - value[minutes, column]) / scale - margin_kw
-        highest_kw = np.maximum(self.least_kw[minutes] * weights, self.most_kw[minutes] * weights).sum(axis=1)
-        bound_kw = np.fmin(point_kw[minutes] @ weights + room_kw, highest_kw + width_kw)
-        if not (bound_kw < highest_kw).any():
-            return None
-        excess_kw = np.fmax(self.uncontrolled[minutes, column] - self.limits[minutes, column], 0) / scale
+        scale = np.array([[period.scale[column]] for period in periods])
+        weights = np.array([[watch.slopes[first].weights[column]] for first in minutes[:, 0]])
+        limits, uncontrolled = self.limits[minutes, column], self.uncontrolled[minutes, column]
+        margin_kw = np.minimum(0.3 * tolerance / scale, tuning.LIMIT_MARGIN * width_kw)
+        margin_kw = margin_kw * ~self.conceded[minutes, column] + watch.extra_margin_kw[minutes]
+        room_kw = (limits - value[minutes, column]) / scale - margin_kw
+        highest_kw = np.maximum(self.least_kw[minutes] * weights, self.most_kw[minutes] * weights).sum(axis=2)
+        bound_kw = np.fmin((point_kw[minutes] * weights).sum(axis=2) + room_kw, highest_kw + width_kw)
+        excess_kw = np.fmax(uncontrolled - limits, 0) / scale
         excess_kw += margin_kw * (excess_kw > 0)  # the fleet may have no way to draw less than uncontrolled
-        if np.isnan(self.uncontrolled[minutes, column]).any():
-            excess_kw = np.maximum(self._uncontrolled_kw[minutes] @ weights - bound_kw, 0)
-        tolerance_kw = margin_kw.max() + tolerance / scale
-        limit = LinearLimit(weights, int(minutes[0]), bound_kw, high, tolerance_kw, excess_kw)
-        alike = np.flatnonzero(period.directions @ directions(weights) > tuning.PARALLEL_COSINE)
-        return Row(limit, side, minutes, column, scale, margin_kw, alike, period.scale[alike])
+        linear_kw = np.maximum((self._uncontrolled_kw[minutes] * weights).sum(axis=2) - bound_kw, 0)
+        excess_kw = np.where(np.isnan(uncontrolled).any(axis=1, keepdims=True), linear_kw, excess_kw)
+        tolerance_kw = margin_kw.max(axis=1) + tolerance / scale[:, 0]
+        for i in np.flatnonzero((bound_kw < highest_kw).any(axis=1)).tolist():
+            period, first = periods[i], int(minutes[i, 0])
+            limit = LinearLimit(weights[i, 0], first, bound_kw[i], high, tolerance_kw[i], excess_kw[i])
+            alike = np.flatnonzero(
+                period.directions @ watch.slopes[first].directions[column] > tuning.PARALLEL_COSINE
+            )
+            yield Row(
+                limit, side, period.minutes, column, scale[i, 0], margin_kw[i], alike, period.scale[alike]
+            )
 
     def _pulled_back(self, high: bool, point_kw: Floats, value: Floats) -> tuple[Floats, Floats]:
         """Move minutes that are far beyond a limit, or diverged, back toward the anchor.

@@ -197,12 +197,21 @@ def _try(
         problem = find_reference(problem, deadline)
         answer = solver(problem, settings, deadline)
     band = answer.band
-    ordered = band.plan is not None and band.battery is None
-    trimmed = (lambda trim: (_trimmed(band, trim, problem.period_min), problem)) if ordered else None
-    # For a handful of devices another round costs next to nothing, and is exact.
-    most_trim = settings.gap / (2 if problem.fleet.size > 20 else 50)
+    if band.plan is None or band.battery:
+        return Trial((band, problem), answer.extremes_kw, problem.limits)
+    # For a handful of devices another round is exact, and in a short window it costs next to nothing.
+    few = problem.fleet.size <= 20
+    most_trim = settings.gap / (50 if few and problem.fleet.min_kw.size <= 1200 else 2)
     if band.gap < settings.gap:  # a trim must not open a gap that is closed
         most_trim = min(most_trim, settings.gap - band.gap)
+
+    def trimmed(trim: Floats) -> tuple[Band, Problem] | None:
+        width_kw, shares = band.upper_kw - band.lower_kw, trim[:, :: problem.period_min].sum(axis=0)
+        weights = width_kw if settings.objective == "sum" else 1.0 * (width_kw > 0)
+        if few and shares @ weights > settings.gap / 10 * weights.sum():
+            return None
+        return _trimmed(band, trim, problem.period_min), problem
+
     return Trial((band, problem), answer.extremes_kw, problem.limits, trimmed, most_trim)
 
 

@@ -101,11 +101,10 @@ class Builder:
             self._reference_kw = sum_by(reference_kw, self._group, self.groups)
 
     def rows(self, rhs: ArrayLike, weights: ArrayLike = 0.0, slot: ArrayLike = 0) -> Ints:
-        """Add rows; by default the devices are not in them."""
+        """Add rows; `weights` are groups x rows, and by default the devices are not in them."""
         values = np.array(rhs, dtype=float, ndmin=1)
         count = len(values)
-        by_group = np.broadcast_to(np.asarray(weights, float).reshape(-1, 1), (self.groups, count))
-        self._rows.append((by_group, np.broadcast_to(np.asarray(slot), count), values))
+        self._rows.append((np.full((self.groups, count), weights, float), np.full(count, slot), values))
         self._row_count += count
         return np.arange(self._row_count - count, self._row_count)
 
@@ -115,14 +114,18 @@ class Builder:
 
     def limit_rows(self, scale_kw: float, side: int | None = None) -> Ints:
         """The feeder's limits with their slacks, each on its own trajectory unless `side` is given."""
-        begin = self._row_count
-        for index, limit in enumerate(self._limits):
-            minutes = limit.first_min + np.arange(len(limit.bound_kw))
-            weights = self._limit_weights[:, index]
-            room_kw = limit.bound_kw - self._reference_kw[minutes] @ weights
-            rows = self.rows(room_kw, weights, 2 * minutes + (int(limit.high) if side is None else side))
-            self.enter(rows, self.columns(len(rows), np.maximum(room_kw, 0) + 0.02 * scale_kw), 1)
-        return np.arange(begin, self._row_count)
+        if not self._limits:
+            return np.zeros(0, np.int64)
+        table = np.array([(len(one.bound_kw), one.first_min, one.high) for one in self._limits])
+        counts, first_min, high = table.T
+        index = np.repeat(np.arange(len(counts)), counts)
+        minutes = np.arange(len(index)) + (first_min - np.cumsum(counts) + counts)[index]
+        weights = self._limit_weights[:, index]
+        bound_kw = np.concatenate([limit.bound_kw for limit in self._limits])
+        room_kw = bound_kw - (self._reference_kw[minutes] * weights.T).sum(axis=1)
+        rows = self.rows(room_kw, weights, 2 * minutes + (high[index] if side is None else side))
+        self.enter(rows, self.columns(len(rows), np.maximum(room_kw, 0) + 0.02 * scale_kw), 1)
+        return rows
 
     def columns(
         self,

@@ -18,7 +18,7 @@ import numpy as np
 from scipy.linalg.blas import dgemm, dtrsm
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from evaluator.compiled import in_place, inlined, kernel
+from evaluator.compiled import in_place, inlined, summing
 from evaluator.interface.window import Floats, Ints
 from evaluator.solvers.parts import Parts
 from evaluator.solvers.program import Program
@@ -113,7 +113,9 @@ class StagedSystem:
 
     def _inner(self, sums: Floats) -> Floats:
         (within,), (later,), (entering,), transfer, _ = self._fleet
-        return _substitute(self._first, within, later, entering, transfer, sums.copy())
+        prices = sums.copy()
+        _substitute(self._first, within, later, entering, transfer, np.zeros((2, later.shape[1])), prices)
+        return prices
 
 
 @in_place
@@ -141,38 +143,45 @@ def _transfer(transfer: Floats, states: Floats, xy: int) -> None:
         states[2 * n + 1] = transfer[n, 3 - xy] * x + transfer[n, 3] * y
 
 
-@kernel
+@summing
 def _substitute(
-    first: Ints, within: Floats, later: Floats, entering: Floats, transfer: Floats, x: Floats
-) -> Floats:
-    """In place: forward and then backward substitution."""
-    states = np.zeros(later.shape[1])
+    first: Ints, within: Floats, later: Floats, entering: Floats, transfer: Floats, states: Floats, x: Floats
+) -> None:
+    """In place: forward and then backward substitution. `states` is zero, and has a row for each."""
+    forward, backward = states[0], states[1]
     for period in range(len(transfer)):
         begin, end = first[period], first[period + 1]
-        own, known = x[begin:end], np.dot(later[begin:end], states)
+        own = x[begin:end]
         for i in range(len(own)):
-            factor, total = within[begin + i], own[i] - known[i]
+            factor, row, total = within[begin + i], later[begin + i], own[i]
+            for j in range(len(row)):
+                total -= row[j] * forward[j]
             for j in range(i):
                 total -= factor[j] * own[j]
             own[i] = total / factor[i]
-        _transfer(transfer[period], states, 1)
-        _add(np.dot(own, entering[begin:end]), states)
-    states = np.zeros(later.shape[1])
+        _transfer(transfer[period], forward, 1)
+        _add(own, entering[begin:end], forward)
     for period in range(len(transfer) - 1, -1, -1):
         begin, end = first[period], first[period + 1]
-        own, known = x[begin:end], np.dot(entering[begin:end], states)
-        for i in range(len(own) - 1, -1, -1):
-            factor = within[begin + i]
-            own[i] = solved = (own[i] - known[i]) / factor[i]
+        own = x[begin:end]
+        for back in range(len(own)):
+            i = (len(own) - 1 - back) % len(
+                own
+            )  # LLVM gives up its vector code where it sees rows go backward
+            factor, row, total = within[begin + i], entering[begin + i], own[i]
+            for j in range(len(row)):
+                total -= row[j] * backward[j]
+            own[i] = solved = total / factor[i]
             for j in range(i):
                 own[j] -= factor[j] * solved
-        _transfer(transfer[period], states, 2)
-        _add(np.dot(own, later[begin:end]), states)
-    return x
+        _transfer(transfer[period], backward, 2)
+        _add(own, later[begin:end], backward)
 
 
 @inlined
-def _add(more: Floats, states: Floats) -> None:
-    """numba takes seconds to compile += on arrays."""
-    for j in range(len(states)):
-        states[j] += more[j]
+def _add(weights: Floats, rows: Floats, states: Floats) -> None:
+    """states += weights @ rows"""
+    for i in range(len(weights)):
+        weight = weights[i]
+        for j in range(len(states)):
+            states[j] += weight * rows[i, j]
