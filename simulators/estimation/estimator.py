@@ -70,7 +70,7 @@ class Estimator:
             (np.full(size, np.nan),) * (int(model.whole_min.max()) + age_min + 2),
             model.physics.initial(planned),
         )
-        self._everyone = np.arange(size)
+        self._everyone, self._as_planned = np.arange(size), np.full(size, AS_PLANNED)
         target = study.scenario.evaluation.delivery_target
         self._learning = None if target is None else Learning(study, target, model, age_min + 1)
 
@@ -152,7 +152,9 @@ class Estimator:
         model, physics, planned = self._model, self._model.physics, self._model.planned(minute)
         kinds = zip(physics.models, physics.parts, planned.kinds, last.kinds, strict=True)
         surprising = [kind.surprises(select(report, part), own, before) for kind, part, own, before in kinds]
-        off_plan = np.where(report["present"] == planned.present, AS_PLANNED, model.intervals(minute))
+        off_plan = self._as_planned
+        if np.count_nonzero(astray := report["present"] != planned.present):
+            off_plan = np.where(astray, model.intervals(minute), off_plan)
         return Surprises(
             np.where(fresh, off_plan, last.off_plan), model.renewed(last.kinds, surprising, fresh)
         )

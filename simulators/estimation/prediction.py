@@ -13,6 +13,7 @@ from scenarios.arrays import Flags, Floats, Ints
 from scenarios.study import Study
 from simulators.channel.timing import Timing
 from simulators.devices.demand import Demand
+from simulators.devices.model import AS_PLANNED
 from simulators.devices.physics import FleetConditions, FleetState, Physics, joined, of_a_kind
 from simulators.state import Arrays
 
@@ -50,7 +51,9 @@ class Predictor:
 
     def conditions(self, minute: int, surprises: Surprises) -> FleetConditions:
         physics, planned = self.physics, self.planned(minute)
-        present = planned.present ^ (surprises.off_plan == self.intervals(minute))
+        present = planned.present
+        if np.count_nonzero(surprises.off_plan != AS_PLANNED):
+            present = present ^ (surprises.off_plan == self.intervals(minute))
         kinds = zip(physics.models, physics.parts, planned.kinds, surprises.kinds, strict=True)
         return FleetConditions(
             minute,
@@ -86,7 +89,7 @@ class Predictor:
 
     def renewed(self, old: Sequence[Arrays], new: Sequence[Arrays], chosen: Flags) -> tuple[Arrays, ...]:
         """Each kind's arrays, with the chosen devices' entries from those that `new` has."""
-        if chosen.all():
+        if np.count_nonzero(chosen) == len(chosen):
             return tuple(before | after for before, after in zip(old, new, strict=True))
         return tuple(
             before | {name: np.where(chosen[part], values, before[name]) for name, values in after.items()}
