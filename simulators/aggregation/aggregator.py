@@ -51,18 +51,11 @@ class Situation:
         each = (one.after(row) for one in (self, *self.ahead) for row in range(len(one.goal_kw)))
         return islice(each, count)
 
-    def after(self, rows: int) -> Situation:
-        """The plan from so many minutes later in the period, with the same estimate and nothing ahead."""
-        tables = {name: table[rows:] for name in TABLES if (table := getattr(self, name)) is not None}
-        return Situation(
-            self.minute + rows,
-            self.new_band and not rows,
-            self.command_kw,
-            estimate=self.estimate,
-            grid=self.grid,
-            known_min=self.known_min,
-            **tables,
-        )
+    def after(self, rows: int, **changes: Any) -> Situation:
+        """The plan so many minutes later in the period. But for `changes`, nothing else is new or ahead."""
+        fields = {name: table[rows:] for name in TABLES if (table := getattr(self, name)) is not None}
+        fields |= {"estimate": self.estimate, "grid": self.grid, "known_min": self.known_min, **changes}
+        return Situation(self.minute + rows, self.new_band and not rows, self.command_kw, **fields)
 
     def joined(self) -> Situation:
         """With tables that go on through the periods ahead."""

@@ -163,13 +163,9 @@ class Dispatcher:
         leaves_s, meant_for = self._protocol.departures(minute, [one.minute for one in plans], after_s)
         leaves_s.flags.writeable = meant_for.flags.writeable = False
         known: dict[str, Any] = {"estimate": estimate, "grid": self._grid}
-        return dataclasses.replace(
-            plans[0].after(minute - plans[0].minute),
-            ahead=tuple(dataclasses.replace(one, **known) for one in plans[1:]),
-            leaves_s=leaves_s,
-            meant_for=meant_for,
-            **known,
-        )
+        ahead = tuple(dataclasses.replace(one, **known) for one in plans[1:])
+        now = {"ahead": ahead, "leaves_s": leaves_s, "meant_for": meant_for}
+        return plans[0].after(minute - plans[0].minute, **known, **now)
 
     def _decide(self, now: Situation, ahead_min: int) -> tuple[Floats, Floats]:
         """The setpoints of the first minutes, and how far the last of them depart from the plan."""

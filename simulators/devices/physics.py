@@ -124,7 +124,7 @@ class Physics:
     def conditions(self, minute: int, state: FleetState | None = None) -> FleetConditions:
         states = state.kinds if state else [{}] * len(self.models)
         return FleetConditions.of(
-            model.conditions(minute, own) for model, own in zip(self.models, states, strict=True)
+            [model.conditions(minute, own) for model, own in zip(self.models, states, strict=True)]
         )
 
     def initial(self, now: FleetConditions) -> FleetState:
@@ -133,17 +133,13 @@ class Physics:
 
     def baseline_kw(self, now: FleetConditions) -> Floats:
         """For each device, if it were present."""
-        baseline_kw: Floats = joined(
-            model.baseline_kw(own) for model, own in zip(self.models, now.kinds, strict=True)
+        return np.concatenate(
+            [model.baseline_kw(own) for model, own in zip(self.models, now.kinds, strict=True)]
         )
-        return baseline_kw
 
     def full_kw(self, now: FleetConditions) -> Floats:
         """What each device draws at full load in these conditions."""
-        full_kw: Floats = joined(
-            model.full_kw(own) for model, own in zip(self.models, now.kinds, strict=True)
-        )
-        return full_kw
+        return np.concatenate([model.full_kw(own) for model, own in zip(self.models, now.kinds, strict=True)])
 
     def limits(self, state: FleetState, now: FleetConditions, later_min: Floats | None = None) -> Limits:
         """`later_min` (for each device) moves the minute that deadlines are counted from."""

@@ -74,20 +74,21 @@ class SimulatedStores(DeviceModel):
         return Limits(least_kw, most_kw, own_kw, goals_kwh[0], charging.max_kwh)
 
     def _goals_kwh(self, visit: Ints, end_min: np.ndarray | float) -> Floats:
-        """The floor at this time, the capacity and the target, along the first axis."""
+        """The floor at this time, the capacity and the target, as rows over the stores."""
         target_kwh = self._target_kwh[visit]
         floor_kwh = self._charging.floor_kwh(target_kwh, self._departure_min[visit] - end_min)
-        goals_kwh = np.empty((3, *floor_kwh.shape))
-        goals_kwh[0], goals_kwh[1], goals_kwh[2] = floor_kwh, self._charging.max_kwh, target_kwh
+        goals_kwh = np.empty((*floor_kwh.shape[:-1], 3, self.size))
+        for row, goal_kwh in enumerate((floor_kwh, self._charging.max_kwh, target_kwh)):
+            goals_kwh[..., row, :] = goal_kwh
         return goals_kwh
 
     def _kept_goals_kwh(self, visit: Ints, minute: int) -> Floats:
         """Those at a minute's end. They are computed for many minutes at once, since cars stay for hours."""
         known, first_min, goals_kwh = self._kept
-        if known is not visit or not first_min <= minute < first_min + goals_kwh.shape[1]:
+        if known is not visit or not first_min <= minute < first_min + len(goals_kwh):
             ends_min = minute + 1.0 + np.arange(1 + _AHEAD_VALUES // self.size)
             self._kept = _, first_min, goals_kwh = visit, minute, self._goals_kwh(visit, ends_min[:, None])
-        return goals_kwh[:, minute - first_min]
+        return np.asarray(goals_kwh[minute - first_min])
 
     def advance(self, state: Arrays, now: Conditions, power_kw: Floats) -> Arrays:
         energy_kwh = state["level"]
