@@ -34,9 +34,9 @@ class DeliveryAccount:
             return
         band, step_kw = offer.band, account.narrowing.step_kw
         count = len(band.firm if delivered is None else delivered)
-        widths_kw = np.array([account.full_kw, band.upper_kw - band.lower_kw])[:, :count]
+        widths_kw = np.array([account.full_kw, (band.upper_kw - band.lower_kw) * band.firm])[:, :count]
         full_kw, width_kw = widths_kw.sum(axis=1)
-        wide, offered = has_width(widths_kw, self._tolerance_kw) & band.firm[:count]
+        wide, offered = has_width(widths_kw, self._tolerance_kw)
         added = {
             "periods": count,
             "wide": wide.sum(),

@@ -44,6 +44,8 @@ class NarrowedWindow:
         The band without margins.
     device_width_kw : ndarray
         About how much each device can add to the narrowed band's width, once `keep` has set margins.
+    previous_kw : float
+        The flexible power before the window.
     """
 
     def __init__(self, window: Window, settings: Settings) -> None:
@@ -54,13 +56,27 @@ class NarrowedWindow:
             self.full, self._solved = evaluate_prepared(prepared, settings, self._deadline)
         resting_kw = prepared.inputs.joined(lambda kind: kind.resting_kw(np.arange(window.window_min)))
         fleet, previous_kw = prepared.fleet, window.previous_command_kw
+        self._resting_kw, self._handover_kw = resting_kw, np.zeros(resting_kw.shape)
+        self._before_kw = resting_kw[0]
         if previous_kw is None:
-            before_kw = uncontrolled_kw(fleet, prepared.inputs)
+            self._before_kw = before_kw = uncontrolled_kw(fleet, prepared.inputs)
             previous_kw = float((before_kw - fleet.baseline_kw[0]).sum())
             # A charger is taken over in three steps, since one lost message would miss all of a single one.
             left = np.maximum(2 - np.arange(window.window_min) // window.period_min, 0)[:, None] / 3
-            resting_kw = resting_kw + left * fleet.stores_energy * (before_kw - resting_kw[0])
-        self._resting_kw, self._problem = resting_kw, replace(prepared.problem, previous_kw=previous_kw)
+            self._handover_kw = left * fleet.stores_energy * (before_kw - resting_kw[0])
+        self._problem, self.previous_kw = prepared.problem, previous_kw
+
+    @property
+    def taken_over_kw(self) -> Floats:
+        """In a run's first window: how far from its uncontrolled power each store's calm one is."""
+        return np.asarray(self._prepared.fleet.stores_energy * np.abs(self._calm_kw[0] - self._before_kw))
+
+    def take_over_at_once(self) -> None:
+        """Start from the calm trajectory, if the first period promises nothing. It comes after `keep`."""
+        self._handover_kw = np.zeros(self._resting_kw.shape)
+        self.keep({"": self._margin})
+        flexible_kw = (self._calm_kw - self._prepared.fleet.baseline_kw).sum(axis=1)
+        self.previous_kw = float(flexible_kw[: self._problem.period_min].mean())
 
     @property
     def feeder_binds(self) -> bool:
@@ -70,7 +86,7 @@ class NarrowedWindow:
     def keep(self, margins: Mapping[str, Margin]) -> None:
         """Use these margins, by cause, in place of any earlier ones. This comes before `band`."""
         fleet, self._margin = self._prepared.fleet, limits.combined(margins.values())
-        self._calm_kw = limits.calm_plan_kw(fleet, self._margin, self._resting_kw)
+        self._calm_kw = limits.calm_plan_kw(fleet, self._margin, self._resting_kw + self._handover_kw)
         self._guess = limits.WidthGuess(fleet, self._calm_kw)
         self.device_width_kw = self._guess.widths_kw(self._margin)
 
@@ -89,6 +105,7 @@ class NarrowedWindow:
                 reference_plan_kw=calm_kw,
                 resting_kw=self._calm_kw,
                 narrowing=narrowing,
+                previous_kw=self.previous_kw,
             )
             with one_thread():
                 band, _ = evaluate_prepared(prepared, self._settings, self._deadline)

@@ -185,29 +185,20 @@ class Feedback:
             # A unit that runs is favoured, because every switch locks it for a cycle.
             due_kw_min[units] += (physics.cycle_min * full_kw)[units] * running[units]
         need = due_kw_min / np.maximum(full_kw, 1e-9)
-        spared_kw, reserve = None, between | deaf
-        if self._sparing:
-            spared_kw = np.where(deaf, -np.inf, self._sparing.least_kw(estimate, body, conditions, limits))
-            unseen, leaving = self._sparing.doubtful(estimate, conditions)
-            reserve |= leaving
-            least_kw, most_kw = (
-                np.where(unseen, np.clip(edge_kw, least_kw, most_kw), end_kw)
-                for edge_kw, end_kw in (
-                    (np.minimum(aim.low_kw, aim.high_kw), least_kw),
-                    (np.maximum(aim.low_kw, aim.high_kw), most_kw),
-                )
-            )
-        return Ranges(
+        choices = Ranges(
             least_kw,
             most_kw,
             start_kw,
-            reserve,
+            between | deaf,
             physics.relay,
             physics.min_charge_kw,
             need,
-            spared_kw,
+            None,
             passed_on_kw,
         )
+        if self._sparing:
+            return self._sparing.applied(choices, estimate, body, conditions, limits, deaf)
+        return choices
 
     def _off_middle(
         self, body: FleetState, conditions: FleetConditions, limits: Limits

@@ -77,11 +77,3 @@ def test_no_band_counts_on_resting_units_under_a_users_aggregator():
     for aggregator, rests in ((None, True), (Feedback, False)):
         parts = Participants(study, None, aggregator=aggregator)
         assert ("comfort" in parts.service.offer(parts.observe(0), None).account.cost_shares) == rests
-
-
-def test_the_first_period_allows_for_the_loss_of_its_only_early_message():
-    """With this seed a car misses it, and charges on at 60 kW for a minute and a half."""
-    notice = {"communication.protocol": "schedule", "dispatch.notice_s": 180}
-    study = load_study("rough-day", NOON | notice | {"seed": 206, "evaluation.delivery_target": 0.99})
-    played = replay(study, None, minutes=15, detailed=True)
-    assert played.arrays["devices/ev/power_kw"][0].max() == 60 and played.arrays["periods/delivered"][0]

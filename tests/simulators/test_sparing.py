@@ -139,3 +139,11 @@ def test_a_late_link_leaves_no_car_to_protect_itself_as_it_goes(tmp_path, latenc
     )
     verdict = replay(study, None).verdict
     assert (verdict.periods_kept, verdict.ev_shortfall_kwh) == (4, 0)
+
+
+def test_corrections_leave_a_car_ready_before_its_last_setpoint():
+    """The rooms need more than declared. A car that made up for it would end by charging on its own."""
+    stays = {"ev.arrival": ["08:20", "10:30"], "ev.departure": ["11:30", "12:00"]}
+    changes = {"forecast_error.departure_early_min": 0, "time.duration_min": 240, "seed": 211}
+    played = replay(load_study("rough-day", stays | changes | {"evaluation.delivery_target": 0.99}), None)
+    assert played.verdict.periods_kept == 16 and played.verdict.ev_shortfall_kwh == 0

@@ -32,12 +32,12 @@ def evened(leeway: Leeway, step_kw: float) -> Leeway:
 
 def steps_kw(policy: Policy, narrowing: Narrowing) -> Floats:
     """The limit on the step into each period. It is lower where a few devices take much of a step."""
-    limits_kw = np.full(len(policy.lower_kw), narrowing.step_kw)
+    limits_kw = narrowing.steps_kw(len(policy.lower_kw))
     for period, pairs in enumerate(policy.corners()):
         ranges_kw = np.ptp(policy.added_kw(period, pairs), axis=0)
         if narrowing.uneven_step_kw and (total_kw := ranges_kw.sum()) > 0:
             parts_kw = ranges_kw * min(narrowing.step_kw / total_kw, 1)
-            limits_kw[period] = min(narrowing.step_kw, narrowing.uneven_step_kw(parts_kw))
+            limits_kw[period] = min(limits_kw[period], narrowing.uneven_step_kw(parts_kw))
     return limits_kw
 
 

@@ -130,20 +130,25 @@ class BandProgram:
         self._steps = self._oversteps = np.zeros(0, np.int64)
         self._step_terms = np.zeros((0, 2, problem.periods))  # on each period's lower and upper edge
         self._step_kw = np.zeros(0)
-        if narrowing is None or narrowing.step_kw == np.inf:
+        if narrowing is None:
+            return
+        limits_kw = np.tile(narrowing.steps_kw(problem.periods), 2)
+        if not (limited := np.isfinite(limits_kw)).any():
             return
         inner, outer = (1 - narrowing.share) / 2, (1 + narrowing.share) / 2
         now, before = np.eye(problem.periods)[:, None], np.eye(problem.periods, k=-1)[:, None]
         lower, upper = np.array([[outer], [inner]]), np.array([[inner], [outer]])
-        self._step_terms = np.concatenate([now * upper - before * lower, before * upper - now * lower])
+        self._step_terms = np.concatenate([now * upper - before * lower, before * upper - now * lower])[
+            limited
+        ]
         first_kw = now[:, 0, 0] * problem.previous_kw
-        self._step_kw = narrowing.step_kw + np.concatenate([first_kw, -first_kw])
+        self._step_kw = (limits_kw + np.concatenate([first_kw, -first_kw]))[limited]
         on_lift, on_width = self._step_terms.sum(axis=1), self._step_terms[:, 1, self.wide]
         self._steps = builder.rows(self._step_kw - on_lift @ self._base_kw)
         for terms, columns in ((on_lift * problem.firm, self._lift), (on_width, self._width)):
             row, column = np.nonzero(terms)
             builder.enter(self._steps[row], columns[column], terms[row, column])
-        step_kw = max(narrowing.step_kw, 1e-3 * self.scale_kw)
+        step_kw = max(narrowing.step_kw, 1e-3 * self.scale_kw) if limited.all() else self.scale_kw
         self._oversteps = builder.columns(len(self._steps), step_kw, tuning.OVERSTEP_COST / step_kw)
         builder.enter(self._steps, self._oversteps, -1)
         builder.enter(self._steps, builder.columns(len(self._steps), step_kw), 1)

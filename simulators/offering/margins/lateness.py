@@ -10,7 +10,11 @@ from scenarios.study import Study
 from simulators.devices.physics import Physics
 from simulators.offering.forecast import Forecast
 from simulators.offering.margins.devices import ready_sooner_kwh, sudden_kw
-from simulators.offering.margins.noise import setpoint_loss
+
+
+def idle_min(late_min: Floats) -> Floats:
+    """How long before it leaves a car gets its last setpoint, over a link that is so late."""
+    return np.asarray(np.ceil(late_min) + (late_min > 0))
 
 
 class Lateness:
@@ -49,22 +53,13 @@ class Lateness:
         back = late_min * (physics.max_kw - physics.min_kw) * level_per_kw * ~(physics.relay | physics.capped)
         above, below = np.array([forecast.active * back[device]] * 2)
         if stores := window.stores:  # a car's last setpoint is 0, since it would outlast the stay
-            rooms, idle_min = len(self._study.tcls), np.ceil(late_min) + (late_min > 0)
+            rooms = len(self._study.tcls)
             columns = slice(rooms, rooms + np.size(stores.energy_kwh))
-            above[:, columns] += ready_sooner_kwh(stores, window.window_min, idle_min[device[columns]])
+            above[:, columns] += ready_sooner_kwh(
+                stores, window.window_min, idle_min(late_min)[device[columns]]
+            )
         rough = (self._later_kw.sum(axis=2) > sudden_kw(self._study)).any(axis=1).repeat(window.period_min)
         return Margin(above, below, swing_kw=np.where(np.outer(rough, physics.capped[device]), 0.0, np.inf))
-
-    def opening_margin(self) -> Margin | None:
-        """However long the notice, only one message precedes a run. A device that misses it runs on alone.
-
-        So in the first period each keeps as near its calm trajectory as a car that may be off plan.
-        """
-        scenario, window = self._study.scenario, self._forecast.window
-        if not (scenario.dispatch.notice_s and setpoint_loss(self._study).any()):
-            return None
-        first = np.arange(window.window_min)[:, None] < window.period_min
-        return Margin(swing_kw=np.where(first, sudden_kw(self._study), np.inf))
 
     def settling_kw(self, width_kw: Floats) -> float:
         """The largest error of the plants that have a part of the width, while a command settles."""

@@ -12,15 +12,19 @@ from evaluator.model.problem import Margin
 from scenarios.arrays import Flags, Floats
 from scenarios.study import Study
 from simulators.devices.physics import Physics
+from simulators.estimation.bias import unlearned_share
 from simulators.estimation.estimator import Estimate
 from simulators.offering.forecast import Forecast
 from simulators.offering.margins.devices import risk_of
 from simulators.offering.margins.noise import Noise
+from simulators.offering.margins.opening import forecast_spread_kw
 
 _SAMPLES = 48  # minutes of the run, by which it is judged
-# The stores keep so many standard deviations of the resting units' power. Beyond that, and for energy, the
+# The stores keep so many standard deviations of the resting units' power. Beyond that, the
 # units themselves are the reserve. On rough-day the aggregator then wakes about 2 of 100 in a run.
 _POWER_DEVIATIONS = 1.5
+# The same for energy, out of spare width. Without it, full stores woke 16 units on a mild rough-day.
+_ENERGY_DEVIATIONS = 2
 _LEAST_SHARE = 0.85  # of the width: the record passes it with a second miss, or with one that lasts
 
 
@@ -57,6 +61,20 @@ class Resting:
         share = 1 - np.minimum(_POWER_DEVIATIONS * used, 0.5)
         return Margin(power_share=share, swing_kw=np.where(units[forecast.device], 0.0, np.inf))
 
+    def energy_margin(self, forecast: Forecast, units: Flags) -> Margin:
+        """The stores keep the energy by which these units may come to differ from their baseline."""
+        window, rooms, back_kwh = forecast.window, len(self._study.tcls), np.zeros(forecast.active.shape)
+        if stores := window.stores:
+            on = forecast.active[:, :rooms] & units[:rooms]
+            spread_kw = forecast_spread_kw(self._study, on, forecast.baseline_kw[:, :rooms])
+            spread_kwh = unlearned_share(window.start_min) * np.cumsum(spread_kw) / 60
+            columns = slice(rooms, rooms + np.size(stores.energy_kwh))
+            holds_kwh = forecast.active[:, columns] * np.subtract(stores.max_kwh, stores.min_kwh)
+            holds_kwh *= np.greater(stores.discharge_kw, 0)
+            shares = holds_kwh / np.maximum(holds_kwh.sum(axis=1, keepdims=True), 1e-9)
+            back_kwh[:, columns] = _ENERGY_DEVIATIONS * spread_kwh[:, None] * shares
+        return Margin(back_kwh, back_kwh)
+
     def _possible(self) -> bool:
         """Whether owners change setpoints, and the aggregator can follow each thermostat."""
         scenario, links = (
@@ -91,8 +109,8 @@ class Resting:
         return np.minimum(energy_kw, power_kw).mean() >= rooms_kw.mean() and self._noise.bearable(noise_kw)
 
     def _spread_kw(self, on: Floats | Flags, baseline_kw: Floats) -> Floats:
-        """For each minute: the standard deviation of these rooms' total power, by cycling and the weather."""
-        tcls, error_c = self._study.tcls, self._study.scenario.forecast_error.ambient_c
-        cycling = on * baseline_kw * np.maximum(tcls.rated_kw - baseline_kw, 0)
-        weather_kw = on @ (error_c / tcls.resistance_c_per_kw / tcls.cop)
-        return np.asarray(np.sqrt(cycling.sum(axis=1) + weather_kw**2))
+        """For each minute: the standard deviation of these rooms' total power about their baseline."""
+        cycling = on * baseline_kw * np.maximum(self._study.tcls.rated_kw - baseline_kw, 0)
+        return np.asarray(
+            np.sqrt(cycling.sum(axis=1) + forecast_spread_kw(self._study, on, baseline_kw) ** 2)
+        )

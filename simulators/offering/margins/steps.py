@@ -14,6 +14,7 @@ from simulators.channel.delays import Delays, least_delay_s, typical_delay_s
 from simulators.channel.timing import MISSED_IN_A_BURST, Timing
 from simulators.devices.physics import Physics
 from simulators.estimation.near_misses import answer_min
+from simulators.offering.margins.opening import Opening
 
 # Samples of each link, and of the fleet for each miss that is allowed. The limit then varies by about 2 %.
 _POOL, _TRIALS_A_MISS, _LEAST_TRIALS, _MOST_TRIALS = 20_000, 20, 1000, 20_000
@@ -48,8 +49,12 @@ class StepLimit:
         if scenario.dispatch.aggregator == "open-loop":
             self._lag_min = lag_min
         leads_min = np.array([_lead_min(study, law) for law in laws])
-        self._landing_min = np.array(
-            [self._first_landing_min(study, law, lead) for law, lead in zip(laws, leads_min, strict=True)]
+        # A command is sent every minute. However long the notice, only one message precedes a run.
+        leaves_min = [np.maximum(np.arange(-math.ceil(lead), self._minutes), -lead) for lead in leads_min]
+        opening_min = [np.append(-lead, np.arange(1, self._minutes)) for lead in leads_min]
+        self._landing_min, self._opening_min = (
+            np.array([_first_landing_min(study, *one) for one in zip(laws, times_min, strict=True)])
+            for times_min in (leaves_min, opening_min)
         )
         self._relieved_min, self._cut_off = self._landing_min, np.zeros(len(self._link))
         # A report tells the setpoint that a device holds, but not the rest of its schedule.
@@ -58,8 +63,8 @@ class StepLimit:
         if self._cut_off.any():
             self._relieved_min = np.array(
                 [
-                    self._first_landing_min(study, *one)
-                    for one in zip(laws, leads_min, (pair.up for pair in study.links), strict=True)
+                    _first_landing_min(study, *one)
+                    for one in zip(laws, leaves_min, (pair.up for pair in study.links), strict=True)
                 ]
             )
         # A command that reaches the aggregator after its messages were due holds up all of them.
@@ -72,25 +77,6 @@ class StepLimit:
         )
         last_min = self._landing_min.max() + self._held_up_min.max() + self._queued_min.max()
         self.prompt = last_min <= 0 and not lag_min.any()
-
-    def _first_landing_min(self, study: Study, law: Link, lead_min: float, up: Link | None = None) -> Floats:
-        """When a new command first reaches a device, from its period's start. It is sent every minute.
-
-        With the link `up`, other devices take over the part of one whose reports show that it is cut off.
-        """
-        leaves_min = np.maximum(np.arange(-math.ceil(lead_min), self._minutes), -lead_min)[:, None]
-        if up and law.burst_min:
-            delays_min = _relieved_delays_min(study, law, up, len(leaves_min))
-        else:
-            delays_min = _delays_min(law, len(leaves_min), "setpoints")
-        landing_min = (leaves_min + delays_min).min(axis=0)
-        if study.scenario.communication.protocol == "broadcast":
-            # A position needs the window's trajectories, which are sent again only when an answer is overdue.
-            timing = Timing(study)
-            again = int((timing.down_s // 60 + 1 + timing.report_age_min).max())
-            plans_min = (leaves_min + _delays_min(law, len(leaves_min), "plans"))[:: max(again, 1)]
-            landing_min = np.maximum(landing_min, plans_min.min(axis=0))
-        return np.asarray(landing_min)
 
     def step_kw(self, device: Ints, width_kw: Floats, noise_kw: float, late_min: float = 0.0) -> float:
         """The step that spoils a period with the chance `risk`, beyond those that the noise spoils anyway.
@@ -124,6 +110,19 @@ class StepLimit:
         """The same for a step that the devices share in these proportions, of which some are above 0."""
         return max(_USED * self._limit_kw(self._landing_min, device, parts_kw, noise_kw, late_min), 1e-3)
 
+    def opening_kw(
+        self, device: Ints, width_kw: Floats, taken_kw: Floats, noise_kw: float, opening: Opening
+    ) -> float:
+        """The same for a run's first step, of which `taken_kw` is settled. Below 0 if even none is safe."""
+        step_kw = float(width_kw.sum())
+        if not step_kw + taken_kw.sum():
+            return math.inf
+        for _ in range(2):
+            parts_kw = taken_kw + _evenly(width_kw, max(step_kw - taken_kw.sum(), 0))
+            limit_kw = self._limit_kw(self._opening_min, device, parts_kw, noise_kw, 0.0, opening)
+            step_kw = min(step_kw, max(limit_kw, 1e-3))
+        return _USED * limit_kw if limit_kw < _IDLE * (width_kw + taken_kw).sum() else math.inf
+
     def _hearing_kw(self, device: Ints, width_kw: Floats) -> float:
         """The width that is left without the devices that are cut off, except with the chance `risk`."""
         largest, rest = np.split(np.argsort(-width_kw, kind="stable"), [_SINGLY])
@@ -132,7 +131,13 @@ class StepLimit:
         return float(np.quantile(left_kw, self._risk, method="lower") + (1 - chance[rest]) @ width_kw[rest])
 
     def _limit_kw(
-        self, pool_min: Floats, device: Ints, parts_kw: Floats, noise_kw: float, late_min: float
+        self,
+        pool_min: Floats,
+        device: Ints,
+        parts_kw: Floats,
+        noise_kw: float,
+        late_min: float,
+        opening: Opening | None = None,
     ) -> float:
         tracking, rng = self._tracking, random_stream(0, "step limit")
         order = np.argsort(-parts_kw, kind="stable")[: np.count_nonzero(parts_kw)]
@@ -162,17 +167,46 @@ class StepLimit:
             [(np.clip(landing_min - minute, 0, 1) * shares).sum(axis=1) for minute in range(self._minutes)]
         )
         room_kw = tracking.tolerance_kw - noise_kw * rng.standard_normal(missing.shape)
+        limits_kw = self._fitting_kw(missing, room_kw)
+        calm = limits_kw >= 0
+        if opening:
+            size = np.abs(rng.standard_normal(self._trials))
+            unseen_kw = opening.unseen_kw * np.clip(opening.unseen_min - np.arange(self._minutes), 0, 1)
+            limits_kw = self._fitting_kw(missing, room_kw - np.outer(size, unseen_kw))
+            limits_kw -= size * opening.stepped_kw
+        return float(np.quantile(limits_kw[calm], self._risk, method="lower")) if calm.any() else 0.0
+
+    def _fitting_kw(self, missing: Floats, room_kw: Floats) -> Floats:
+        """For each trial: the largest step that is delivered with these shares of it `missing`."""
+        tracking = self._tracking
         early, late = np.s_[:, : tracking.settling_min], np.s_[:, tracking.settling_min :]
         allowance_kw_min = np.min(tracking.allowance_kw_min) * (not self._spent)
-        limits_kw = np.hstack(
-            [
-                (allowance_kw_min + room_kw[early].cumsum(axis=1))
-                / np.maximum(missing[early].cumsum(axis=1), 1e-12),
-                room_kw[late] / np.maximum(missing[late], 1e-12),
-            ]
-        ).min(axis=1)
-        limits_kw = limits_kw[limits_kw >= 0]
-        return float(np.quantile(limits_kw, self._risk, method="lower")) if limits_kw.size else 0.0
+        limits_kw = [
+            (allowance_kw_min + room_kw[early].cumsum(axis=1))
+            / np.maximum(missing[early].cumsum(axis=1), 1e-12),
+            room_kw[late] / np.maximum(missing[late], 1e-12),
+        ]
+        return np.asarray(np.hstack(limits_kw).min(axis=1))
+
+
+def _first_landing_min(study: Study, law: Link, leaves_min: Floats, up: Link | None = None) -> Floats:
+    """When a new command first reaches a device, if it is sent at these times from its period's start.
+
+    With the link `up`, other devices take over the part of one whose reports show that it is cut off.
+    """
+    leaves_min = leaves_min[:, None]
+    if up and law.burst_min:
+        delays_min = _relieved_delays_min(study, law, up, len(leaves_min))
+    else:
+        delays_min = _delays_min(law, len(leaves_min), "setpoints")
+    landing_min = (leaves_min + delays_min).min(axis=0)
+    if study.scenario.communication.protocol == "broadcast":
+        # A position needs the window's trajectories, which are sent again only when an answer is overdue.
+        timing = Timing(study)
+        again = int((timing.down_s // 60 + 1 + timing.report_age_min).max())
+        plans_min = (leaves_min + _delays_min(law, len(leaves_min), "plans"))[:: max(again, 1)]
+        landing_min = np.maximum(landing_min, plans_min.min(axis=0))
+    return np.asarray(landing_min)
 
 
 def _lead_min(study: Study, law: Link) -> float:

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from evaluator import Band, Settings
+from evaluator.interface.band import with_note
 from evaluator.model.margins import combined
 from evaluator.model.problem import Margin, Narrowing
+from scenarios.arrays import Flags
 from scenarios.errors import InputError
 from scenarios.study import Study
 from simulators.estimation.estimator import Estimate
@@ -19,9 +21,11 @@ from simulators.offering.forecast import Forecast
 from simulators.offering.margins.devices import device_margins, owners_margin, risk_of
 from simulators.offering.margins.lateness import Lateness
 from simulators.offering.margins.noise import Noise
+from simulators.offering.margins.opening import Opening, opening_of
 from simulators.offering.margins.resting import Resting
 from simulators.offering.margins.steps import StepLimit
 from simulators.offering.margins.weak_rooms import WeakRooms
+from simulators.offering.margins.withdrawal import chance_of_a_sudden_car, overstepped, withdrawn
 
 if TYPE_CHECKING:
     from evaluator.methods.narrowed import NarrowedWindow
@@ -79,27 +83,29 @@ class TargetBands:
         margins = device_margins(self._study, controlled, self._risk, kept_c)
         if self._steps.usual_min.any():
             margins["link"] = late.margin()
-        if window.previous_command_kw is None and (opening := late.opening_margin()):
-            margins["link"] = combined([margins.get("link", Margin()), opening])
         if resting.any():
             margins["comfort"] = self._resting.margin(forecast, resting)
         evaluated.keep(margins)
         active = forecast.by_device(forecast.active) > 0
         stated_kw = self._noise.spread_kw(active, forecast.baseline_kw, resting, len(active))
-        known = (
-            max(stated_kw, caution.noise_kw, late.settling_kw(evaluated.device_width_kw)),
-            caution.late_min,
-        )
+        noise_kw = max(stated_kw, caution.noise_kw, late.settling_kw(evaluated.device_width_kw))
+        known = noise_kw, caution.late_min
         step_kw = self._steps.step_kw(forecast.device, evaluated.device_width_kw, *known)
         # A battery's range is limited by its energy, so it has no width to spare.
         if math.isfinite(step_kw) and self._settings.shape == "box":
-            owners = owners_margin(self._study, controlled, kept_c)
-            if more := _within_spare_width(evaluated, margins, owners, step_kw):
+            wanted = {"forecast": owners_margin(self._study, controlled, kept_c)}
+            if resting.any():
+                wanted["comfort"] = self._resting.energy_margin(forecast, resting)
+            if more := _within_spare_width(evaluated, margins, wanted, step_kw):
                 # The stores now take more of a step, so a lost message misses more.
                 margins = more
                 step_kw = min(
                     step_kw, self._steps.step_kw(forecast.device, evaluated.device_width_kw, *known)
                 )
+        limits_kw = np.full(len(evaluated.full.firm), step_kw)
+        if window.previous_command_kw is None:
+            opening_error = opening_of(self._study, forecast, resting & (estimate.reports.minute < 0))
+            limits_kw[0] = self._first_step_kw(evaluated, forecast, opening_error, noise_kw, step_kw)
         causes = {name: Cause(margin) for name, margin in margins.items()}
         if math.isfinite(step_kw):
             causes["link"] = Cause(margins.get("link", Margin()), step_kw=step_kw)
@@ -113,25 +119,71 @@ class TargetBands:
             narrowing = Narrowing(min(caution.width_share, caution.step_share))  # one miss may be in both
         if narrowing != Narrowing(step_kw=step_kw):
             causes["record"] = Cause(share=narrowing.share, step_share=caution.step_share)
-        full = evaluated.full
+        if limits_kw[0] < narrowing.step_kw:
+            narrowing = replace(narrowing, first_step_kw=max(limits_kw[0], 0.0))
+            causes.setdefault("link", Cause())
+        full, band = evaluated.full, evaluated.band(narrowing) if causes else evaluated.full
+        unsafe = {"link": overstepped(band, evaluated.previous_kw, limits_kw)}
+        if band.plan:
+            chance = chance_of_a_sudden_car(self._study, forecast, band.plan, noise_kw)
+            unsafe["off_plan"] = chance > 2 * self._risk
+        band, shares_lost = _without(band, full, unsafe, evaluated.cost_shares(causes))
         account = Account(
-            full.upper_kw - full.lower_kw,
-            evaluated.cost_shares(causes),
+            (full.upper_kw - full.lower_kw) * full.firm,
+            shares_lost,
             Narrowing(narrowing.share, narrowing.step_kw),  # a stopped run can store no function
             self._noise.bearable(stated_kw),
         )
-        return evaluated.band(narrowing) if causes else full, account
+        return band, account
+
+    def _first_step_kw(
+        self, evaluated: NarrowedWindow, forecast: Forecast, error: Opening, noise_kw: float, step_kw: float
+    ) -> float:
+        """The limit on a run's first step, or -inf where its first period is better given up."""
+        taken_kw = evaluated.taken_over_kw
+        first_kw = self._steps.opening_kw(
+            forecast.device, evaluated.device_width_kw, taken_kw, noise_kw, error
+        )
+        # A slower takeover of the chargers would take the width of the whole window.
+        needed_kw = min(step_kw, taken_kw.sum() + self._study.scenario.tracking.tolerance_kw)
+        if first_kw < needed_kw and error.stepped_kw + error.unseen_kw:
+            evaluated.take_over_at_once()
+            return -math.inf
+        return min(step_kw, first_kw)
+
+
+def _without(
+    band: Band, full: Band, unsafe: dict[str, Flags], cost_shares: dict[str, float]
+) -> tuple[Band, dict[str, float]]:
+    """Withdraw the unsafe periods, and add their width to what each cause costs."""
+    width_kw = (band.upper_kw - band.lower_kw) * band.firm
+    lost_kw = max(float(((full.upper_kw - full.lower_kw) * full.firm - width_kw).sum()), 1e-9)
+    costs_kw = {cause: share * lost_kw for cause, share in cost_shares.items()}
+    for cause, periods in unsafe.items():
+        if (periods := periods & band.firm).any():
+            costs_kw[cause] = costs_kw.get(cause, 0.0) + float(width_kw[periods].sum()) + 1e-9
+            band = with_note(
+                withdrawn(band, periods),
+                f"no margin against {CAUSES[cause]} keeps the target in {periods.sum()} of the periods, "
+                "so these are not firm",
+            )
+    return band, {cause: cost_kw / sum(costs_kw.values()) for cause, cost_kw in costs_kw.items()}
 
 
 def _within_spare_width(
-    evaluated: NarrowedWindow, margins: dict[str, Margin], owners: Margin, step_kw: float
+    evaluated: NarrowedWindow, margins: dict[str, Margin], wanted: dict[str, Margin], step_kw: float
 ) -> dict[str, Margin] | None:
-    """Have the window keep as much of the owners' margin as the limit on steps leaves room for, if any."""
-    if not np.any(owners.above_floor + owners.below_ceiling):
+    """Have the window keep as much of the wanted margins as the limit on steps leaves room for, if any."""
+    if not any(np.any(one.above_floor + one.below_ceiling) for one in wanted.values()):
         return None
     for share in (1, 1 / 2, 1 / 4):
-        part = Margin(share * owners.above_floor, share * owners.below_ceiling)
-        evaluated.keep(more := margins | {"forecast": combined([margins.get("forecast", Margin()), part])})
+        parts = {
+            cause: Margin(share * one.above_floor, share * one.below_ceiling) for cause, one in wanted.items()
+        }
+        more = margins | {
+            cause: combined([margins.get(cause, Margin()), one]) for cause, one in parts.items()
+        }
+        evaluated.keep(more)
         if evaluated.device_width_kw.sum() >= _SPARE * step_kw:
             return more
     evaluated.keep(margins)
