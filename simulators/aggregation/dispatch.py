@@ -169,7 +169,9 @@ class Dispatcher:
 
     def _decide(self, now: Situation, ahead_min: int) -> tuple[Floats, Floats]:
         """The setpoints of the first minutes, and how far the last of them depart from the plan."""
-        aggregator = self._aggregator
+        aggregator, account = self._aggregator, self.agenda.periods[0].offer.account
+        if isinstance(aggregator, Feedback):
+            aggregator.band_rests = bool(account and account.rests)
         if isinstance(aggregator, TimedFeedback):
             return aggregator.schedule_kw(now, ahead_min), aggregator.correction_kw
         setpoints_kw = np.array(aggregator.setpoints_kw(now), float)

@@ -27,7 +27,6 @@ from simulators.offering.margins.slips import Slips
 # This far from its setpoint, in shares of `comfort_c`, an on/off unit may refuse its plan. A thermostat stays
 # within 0.5.
 _NEAR_LIMIT = 0.7
-_ROUNDING_KW = 1e-3
 
 
 class Feedback:
@@ -55,6 +54,7 @@ class Feedback:
         self._sparing = None if target is None else Sparing(study, target)
         self._slips = None if target is None else Slips(study, target)
         self._resting = None if target is None else Resting(study, target)
+        self.band_rests = False  # whether the band in force does without the units that can rest
         self.resting = np.zeros(layout.size, bool)  # the units that are to get no message
 
         # Only the kind of each link is used, never the times of its outages.
@@ -69,8 +69,7 @@ class Feedback:
 
     def _begin(self, now: Situation) -> None:
         if self._resting:
-            in_band = (now.high_kw[0] - now.low_kw[0] > _ROUNDING_KW) & now.present[0]
-            self.resting = self._resting.units(now.estimate) & ~in_band
+            self.resting = self._resting.units(now.estimate) & self.band_rests
 
     def _survey(self, now: Situation) -> tuple[Aim, Ranges, Floats | float]:
         """What is wanted, what the devices can do, and what lagging ones draw with a setpoint of 0."""

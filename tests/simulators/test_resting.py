@@ -76,4 +76,4 @@ def test_no_band_counts_on_resting_units_under_a_users_aggregator():
     study = load_study("rough-day", NOON)
     for aggregator, rests in ((None, True), (Feedback, False)):
         parts = Participants(study, None, aggregator=aggregator)
-        assert ("comfort" in parts.service.offer(parts.observe(0), None).account.cost_shares) == rests
+        assert parts.service.offer(parts.observe(0), None).account.rests == rests

@@ -52,6 +52,7 @@ class Account:
     cost_shares: dict[str, float]  # of the lost width, by cause
     narrowing: Narrowing
     attainable: bool  # False if even a steady command is expected to miss the target
+    rests: bool  # whether on/off units are left to their thermostats
 
 
 class TargetBands:
@@ -133,6 +134,7 @@ class TargetBands:
             shares_lost,
             Narrowing(narrowing.share, narrowing.step_kw),  # a stopped run can store no function
             self._noise.bearable(stated_kw),
+            bool(resting.any()),
         )
         return band, account
 
