@@ -60,6 +60,10 @@ MULTIPLIERS_AT_GAPS = (5e-5, 5e-4, 5e-3)
 # solves start. On `paper-fleet` the two take 16 iterations at this value, and 28 if each goes all the way.
 WAYPOINT_GAP = 0.01
 WAYPOINT_KW = 1e-3  # its largest residual; where a feeder leaves no width, the last digits take the longest
+# A later solve goes back from there toward the usual start, by these shares in the primal and the dual
+# variables. Without that, 4 h of `paper-fleet` take 26 iterations and not 15, and the overloaded feeder of
+# "speed" 20 and not 13. Half or twice as much makes little difference.
+WAYPOINT_RETREAT = (0.01, 0.06)
 # Where firm periods are only guessed, the guess is given up once the duality gap is this many times the
 # objective. On overloaded feeders that comes after 15 iterations, and the proof after 100. Feasible programs
 # stay below 2, and giving up too soon costs only the search for a reference.

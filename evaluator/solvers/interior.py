@@ -166,15 +166,28 @@ class _Search:
         self.coupled = coupling.new_coupling(program, mu)
         self.dual_error = 1.0  # the dual residual, as a share of the first one
         if start:
-            arrays = (*self.devices[:3], *self.coupled)
-            for own, given in zip(arrays, (*start[:3], *start.coupled), strict=True):
-                own[:] = given
-            self.dual_error = tuning.WAYPOINT_GAP
+            self._move_toward(start)
         self.may_repair = True
         # The multipliers at these gaps are kept for the dual bound.
         self.keep_at = [share * size for share in tuning.MULTIPLIERS_AT_GAPS]
         self.kept: Prices | None = None
         self._advance(0.0, 0.0)
+
+    def _move_toward(self, start: Waypoint) -> None:
+        """From the usual start nearly all the way. The rest keeps each slack and multiplier away from zero."""
+        (primal, dual), own, given = tuning.WAYPOINT_RETREAT, self.coupled, start.coupled
+        for usual, there, share in (
+            (self.devices.control, start.control, primal),
+            (self.devices.slack, start.slack, primal),
+            (own.own[coupling.Z], given.own[coupling.Z], primal),
+            (self.devices.dual, start.dual, dual),
+            (own.own[coupling.DUAL], given.own[coupling.DUAL], dual),
+            (own.prices, given.prices, dual),
+        ):
+            usual -= there
+            usual *= share
+            usual += there
+        self.dual_error = dual
 
     def run(self, tolerance: float, enough_kw: float, deadline: float) -> tuple[Solution, Prices] | None:
         """None if the search breaks down."""
