@@ -95,7 +95,7 @@ class _Side:
         for _ in range(tuning.LOOK_AHEAD_ROUNDS):
             if not limits.columns:
                 break
-            schedule = self._solve()
+            schedule = self._solve(last=self._everyone)
             if self._overloads(schedule).any() and not self._everyone:
                 self._everyone, self._scheduler = True, None
                 schedule = self._solve()
@@ -147,7 +147,8 @@ class _Side:
             self._edges, self._scheduler = edges, None
         return split
 
-    def _solve(self) -> Schedule:
+    def _solve(self, last: bool = True) -> Schedule:
+        """Unless it is the `last` resort, an overloaded schedule is thrown away, and so not finished."""
         end, bus = self._edges[-1], self._inputs.bus
         weights, margin_kw = self._limits.weights, self._limits.margin_kw
         behind = (weights.max(axis=0) > tuning.LEAST_WEIGHT)[bus]
@@ -175,7 +176,8 @@ class _Side:
         if self._scheduler is None:
             nobody, overload_kw = np.zeros((end, 0)), np.maximum(-room_kw, 0)
             return Schedule(nobody, np.zeros(0), overload_kw, np.maximum(overload_kw - excess_kw, 0), nobody)
-        return self._scheduler.solve(weights[:, bus[chosen]], room_kw, excess_kw)
+        most_kw = np.inf if last else float(self._limits.noise_kw.max())
+        return self._scheduler.solve(weights[:, bus[chosen]], room_kw, excess_kw, most_kw)
 
     def _devices(self, chosen: Flags, eased: bool = False) -> Horizon:
         return joined(map(self._signed, horizons(self._inputs, chosen, eased)), self._edges[-1])

@@ -76,6 +76,11 @@ class Scheduler:
         moves = self._can_rise | self._can_fall
         self._alive: Flags = np.logical_or.accumulate(moves) & np.logical_or.accumulate(moves[::-1])[::-1]
         self._resting = self._responses()
+        # Of equal schedules, the one that moves least.
+        self._effort = [
+            tuning.SCHEDULE_EFFORT_COST * np.add.reduceat(reach_kw, edges[:-1]) / 60
+            for reach_kw in (self._up_kw, self._down_kw, np.abs(self._alone_kw))
+        ]
         self._device_rows = np.zeros((2, *own.keep.shape), bool)  # for floors, and for ceilings
         self._limit_rows: Flags = np.zeros((len(own.keep), 0), bool)
 
@@ -86,23 +91,26 @@ class Scheduler:
         device that has not moved yet.
         """
         own, edges = self.devices, self._edges
-        self._kept = own.keep.copy()
         self._drifted = own.drift + self._base_kw * np.where(self._base_kw > 0, own.gain, own.drain)
         self._risen, self._fallen = own.gain * self._up_kw, own.drain * self._down_kw
         self._followed = self._alone_kw * np.where(self._alone_kw > 0, own.gain, own.drain)
-        lengths = np.diff(edges)
-        for offset in range(1, lengths.max()):
-            minutes = edges[:-1][lengths > offset] + offset
-            keep = own.keep[minutes]
-            self._kept[minutes] *= self._kept[minutes - 1]
-            for response in (self._drifted, self._risen, self._fallen, self._followed):
-                response[minutes] += keep * response[minutes - 1]
+        for response in (self._drifted, self._risen, self._fallen, self._followed):
+            _carry_in_slots(own.keep, edges, response)
+        self._kept = np.zeros(own.keep.shape)
+        self._kept[edges[:-1]] = own.keep[edges[:-1]]
+        _carry_in_slots(own.keep, edges, self._kept)
         starts = [own.initial]
         for last in edges[1:-1] - 1:
             starts.append(self._kept[last] * starts[-1] + self._drifted[last])
         return np.array(starts)
 
-    def solve(self, weights: Floats, bound_kw: Floats, uncontrolled_excess_kw: Floats) -> Schedule:
+    def solve(
+        self,
+        weights: Floats,
+        bound_kw: Floats,
+        uncontrolled_excess_kw: Floats,
+        most_overload_kw: float = np.inf,
+    ) -> Schedule:
         """Find the lowest states at the window's end that leave the least overload.
 
         Parameters
@@ -113,24 +121,28 @@ class Scheduler:
             Minutes x limits: the most that the weighted power may be.
         uncontrolled_excess_kw : ndarray
             Minutes x limits. An overload that cannot be avoided goes first where these leave room for it.
+        most_overload_kw : float
+            With more than this the schedule is of no use, and comes back unfinished.
         """
         own, edges = self.devices, self._edges
         rows = np.zeros(bound_kw.shape, bool)
         rows[:, : self._limit_rows.shape[1]] = self._limit_rows
         self._limit_rows = rows
+        inside = self._alive[self._slot]
+        inside[edges[1:] - 1] = False
         highest_kw = own.max_kw @ weights.T - bound_kw
         for excess_kw in (highest_kw, highest_kw - uncontrolled_excess_kw):
             _mark_worst(rows, excess_kw, edges)
         for _ in range(tuning.SCHEDULE_ROUNDS):
             first, shares, over_kw, end_floor = self._solve_rows(weights, bound_kw, uncontrolled_excess_kw)
-            first, (up, down, alone) = first[self._slot], shares[:, self._slot]
+            first, up, down, alone, shared_kw, more_kw = (
+                np.repeat(one, np.diff(edges), axis=0) for one in (first, *shares, *over_kw)
+            )
             power_kw = self._base_kw + up * self._up_kw - down * self._down_kw + alone * self._alone_kw
             excess_kw = power_kw @ weights.T - bound_kw
             states = self._kept * first + self._drifted + self._risen * up - self._fallen * down
             states += self._followed * alone
-            inside = self._alive[self._slot]
-            inside[edges[1:] - 1] = False
-            allowed_kw = np.minimum(over_kw[0, self._slot], uncontrolled_excess_kw) + over_kw[1, self._slot]
+            allowed_kw = np.minimum(shared_kw, uncontrolled_excess_kw) + more_kw
             added = [
                 _mark_worst(rows, excess_kw - allowed_kw, edges),
                 _mark_worst(self._device_rows[0], inside * (own.floor - states) / own.gain, edges),
@@ -138,7 +150,7 @@ class Scheduler:
             ]
             if not self._follows and self._can_follow.any() and over_kw[1].max() > _ROUNDING_KW:
                 self._follows = True
-            elif not any(added):
+            elif not any(added) or over_kw.max() > most_overload_kw:
                 break
         overload_kw = np.where(excess_kw > _ROUNDING_KW, excess_kw, 0.0)
         added_kw = np.maximum(overload_kw - uncontrolled_excess_kw, 0)
@@ -163,11 +175,7 @@ class Scheduler:
         def enter(rows: Ints, index: Ints, values: Floats) -> None:
             model.enter(rows[index >= 0], index[index >= 0], values[index >= 0])
 
-        # Of equal schedules, the one that moves least.
-        effort = [
-            tuning.SCHEDULE_EFFORT_COST * np.add.reduceat(reach_kw, self._edges[:-1]) / 60
-            for reach_kw in (self._up_kw, self._down_kw, np.abs(self._alone_kw))
-        ]
+        effort = self._effort
         up, down = columns(self._can_rise, 0, 1, effort[0]), columns(self._can_fall, 0, 1, effort[1])
         alone = columns(follows := self._can_follow & self._follows, 0, 1, effort[2])
         for share in (up, down):
@@ -196,8 +204,8 @@ class Scheduler:
         slot, device = np.nonzero(alive)
         model.enter(state_rows(last[slot], device, 1, np.zeros(len(slot))), end[alive], -1)
         for marked, sign, limit in zip(self._device_rows, (1, -1), (own.floor, own.ceiling), strict=True):
-            minute, device = np.nonzero(marked)
-            state_rows(minute, device, sign, limit[marked])
+            minute, device = np.divmod(np.flatnonzero(marked), marked.shape[1])
+            state_rows(minute, device, sign, limit[minute, device])
         if self.wanted is not None:
             # Only each device's worst lack is priced, since a sum over time could outweigh added overload.
             lack = model.add_columns(len(own.gain), 0, np.inf, tuning.SCHEDULE_LACK_COST)
@@ -224,8 +232,12 @@ class Scheduler:
             rows = model.add_rows(len(at), -np.inf, upper_kw[chosen], (added[within, which], -1))
             if more is not None:
                 model.enter(rows, more[within, which], -1)
-            for index, reach_kw in ((up, self._up_kw), (down, -self._down_kw), (alone, self._alone_kw)):
-                values = weights[which] * reach_kw[at] * (index[within] >= 0)
+            for index, reach_kw in (
+                (up, self._up_kw[at]),
+                (down, -self._down_kw[at]),
+                (alone, self._alone_kw[at]),
+            ):
+                values = weights[which] * reach_kw * (index[within] >= 0)
                 row, device = np.nonzero(values)
                 model.enter(rows[row], index[within[row], device], values[row, device])
 
@@ -238,6 +250,14 @@ class Scheduler:
             np.array([values[shared], values[added]]),
             end_floor,
         )
+
+
+@in_place
+def _carry_in_slots(keep: Floats, edges: Ints, response: Floats) -> None:
+    for slot in range(len(edges) - 1):
+        for minute in range(edges[slot] + 1, edges[slot + 1]):
+            for n in range(keep.shape[1]):
+                response[minute, n] += keep[minute, n] * response[minute - 1, n]
 
 
 def _mark_worst(marked: Flags, excess_kw: Floats, edges: Ints) -> bool:

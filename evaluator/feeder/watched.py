@@ -125,11 +125,13 @@ class WatchedLimits:
             # Less everywhere, or just where it is drawn: a load on one phase raises another's voltage.
             drawn_kw = np.maximum(power_kw[cases], 0)
             where_drawn = drawn_kw / np.maximum(drawn_kw.sum(axis=1, keepdims=True), tuning.PROBE_KW)
-            probed = [
-                feeder.values(minutes[cases], self._sign * (power_kw[cases] - tuning.PROBE_KW * shares))
-                for shares in (1 / feeder.grid.buses, where_drawn)
-            ]
-            excess[cases] = np.where(np.fmin(*probed) < values[cases], excess[cases], -np.inf)
+            relieved = np.zeros(excess[cases].shape, bool)
+            for shares in (np.full(drawn_kw.shape, 1 / feeder.grid.buses), where_drawn):
+                if len(unsure := np.flatnonzero(((excess[cases] > 0) & ~relieved).any(axis=1))):
+                    at = cases[unsure]
+                    less_kw = power_kw[at] - tuning.PROBE_KW * shares[unsure]
+                    relieved[unsure] |= feeder.values(minutes[at], self._sign * less_kw) < values[at]
+            excess[cases] = np.where(relieved, excess[cases], -np.inf)
         diverged = np.asarray(np.isnan(values).any(axis=1))
         by_fleet = (power_kw.sum(axis=1) > 0) & ~survey.diverges(minutes)
         excess[diverged] = np.where(by_fleet[diverged, None] & np.isfinite(feeder.ratings), np.inf, -np.inf)
