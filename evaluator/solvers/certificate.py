@@ -40,6 +40,7 @@ class Earnings:
 
     def __init__(self, steps: Steps, solved: Steps, rows: Rows) -> None:
         self._steps, self._rows, stride = steps, rows, rows.minutes + 1
+        self._unordered: dict[bytes, Floats] = {}  # by the rows' prices, since losses do not change it
         self._place = np.searchsorted(
             steps.device * stride + steps.stop, solved.device * stride + solved.stop
         )
@@ -62,7 +63,9 @@ class Earnings:
         earned = np.zeros(len(group))
         _earnings(self._steps, group, summed, floor, ceiling, wasteful, earned)
         yield earned.sum()
-        yield np.minimum(earned, unordered_earnings(self._steps, group, summed)).sum()
+        if (key := row_prices.tobytes()) not in self._unordered:
+            self._unordered[key] = unordered_earnings(self._steps, group, summed)
+        yield np.minimum(earned, self._unordered[key]).sum()
 
 
 @in_place

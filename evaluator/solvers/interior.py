@@ -174,7 +174,7 @@ class _Search:
         self._advance(0.0, 0.0)
 
     def _move_toward(self, start: Waypoint) -> None:
-        """From the usual start nearly all the way. The rest keeps each slack and multiplier away from zero."""
+        """Nearly all the way from the usual start. The rest keeps slacks and multipliers away from zero."""
         (primal, dual), own, given = tuning.WAYPOINT_RETREAT, self.coupled, start.coupled
         for usual, there, share in (
             (self.devices.control, start.control, primal),

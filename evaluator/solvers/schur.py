@@ -220,14 +220,14 @@ def add_columns(
     A row of `inner` begins at the column `offset`, and later rows are in `border`.
     """
     for column in range(len(freedom)):
-        for i in range(columns.first[column], columns.first[column + 1]):
-            for j in range(columns.first[column], columns.first[column + 1]):
-                row, other = columns.row[i], columns.row[j]
-                value = freedom[column] * columns.value[i] * columns.value[j]
-                if row >= len(inner):
-                    border[row - len(inner), other] += value
-                elif row >= other:
-                    inner[row, other - offset[row]] += value
+        entries = range(np.uint64(columns.first[column]), np.uint64(columns.first[column + 1]))
+        for i in entries:
+            row, value = columns.row[i], freedom[column] * columns.value[i]
+            into, first = (inner[row], offset[row]) if row < len(inner) else (border[row - len(inner)], 0)
+            last = row if row < len(inner) else len(into)
+            for j in entries:
+                if columns.row[j] <= last:
+                    into[np.uint64(columns.row[j] - first)] += value * columns.value[j]
     for row in range(len(inner)):
         inner[row, row - offset[row]] = abs(inner[row, row - offset[row]]) * (1 + shift)
 

@@ -54,12 +54,11 @@ class Search:
         self.best: tuple[Solution, Plan] | None = None
         self.value_kw, self.bound_kw = 0.0, np.inf
         self.wasteful_bound_kw = np.inf  # found in passing, where this search is not wasteful
-        self.sparing_kw = 0.0  # what the search reaches from which this one was started
         self.counted: Flags | None = None
         self.fault = "no plan was found"
         self.complete = True
-        self.rough = False  # whether `relaxed` only shows the shape of a solution
-        self.waypoint: interior.Waypoint | None = None
+        self._waypoint: interior.Waypoint | None = None
+        self._earnings: Earnings | None = None
 
     @property
     def gap(self) -> float:
@@ -69,12 +68,14 @@ class Search:
         return max(0.0, 1 - (self.value_kw + 1e-4) / max(self.bound_kw, 1e-4))
 
     def relax(self, rough: bool) -> None:
-        """Solve with the chord in place of each store's energy gain. That gives the bound, and the signs."""
+        """Solve with the chord in place of each store's energy gain. That gives the bound, and the signs.
+
+        A `rough` solve only shows the shape of a solution, and is a start for `wasting`.
+        """
         model, steps = self.model, self.choices.steps
         line = chord_line(steps) if self.wasteful else safe_line(steps, np.zeros(len(steps.start), bool))
-        self.rough = rough
         if rough:
-            self.relaxed, prices, self.waypoint = interior.solve_roughly(
+            self.relaxed, prices, self._waypoint = interior.solve_roughly(
                 steps, line, model.program, model.smoothing(steps), size=model.size, deadline=self.deadline
             )
             # Its value is well short of the optimum, to which the bound on these steps comes nearer.
@@ -91,7 +92,7 @@ class Search:
     def wasting(self) -> Search:
         """The wasteful search, with this one's band and bound, and the powers that the chord would allow."""
         search, line = copy(self), chord_line(self.choices.steps)
-        search.wasteful, search.bound_kw, search.sparing_kw = True, self.wasteful_bound_kw, self.hoped_kw
+        search.wasteful, search.bound_kw = True, self.wasteful_bound_kw
         high_kw = (self.relaxed.high_kw - line.intercept) / line.slope
         search.relaxed, search.hoped_kw = replace(self.relaxed, high_kw=high_kw), search.bound_kw
         return search
@@ -100,9 +101,7 @@ class Search:
         """Any prices give a bound. In long windows those of a solve with fixed signs are often the better."""
         model = self.model
         if (model.counted(model.factors_kw(*model.edges_kw(solution))) == self.counted).all():
-            # The exact steps are not kept between solves, since they would add a quarter to the memory.
-            exact = (exact_choices(self.problem) if self.choices.merged else self.choices).steps
-            earnings = Earnings(exact, self.choices.steps, model.program.rows)
+            earnings = self._exact_earnings()
             own = partial(earnings, wasteful=self.wasteful)
             self.bound_kw = min(self.bound_kw, model.bound_kw(solution, prices, own))
             if not self.wasteful:
@@ -110,17 +109,29 @@ class Search:
                     prices = replace(prices, earlier=None)  # rounding has not spoilt them
                 self.wasteful_bound_kw = model.bound_kw(solution, prices, partial(earnings, wasteful=True))
 
-    def fix_signs(self) -> None:
-        """Replace the chord by the safe line, trying guesses of the signs while the gap is open."""
+    def _exact_earnings(self) -> Earnings:
+        if self._earnings:
+            return self._earnings
+        exact = (exact_choices(self.problem) if self.choices.merged else self.choices).steps
+        earnings = Earnings(exact, self.choices.steps, self.model.program.rows)
+        # Kept between solves, a large fleet's exact steps would add a quarter to the memory.
+        if len(exact.start) <= tuning.UNBLOCKED_UP_TO_STEPS:
+            self._earnings = earnings
+        return earnings
+
+    def fix_signs(self, sparing_kw: float | None = None) -> None:
+        """Replace the chord by the safe line, trying guesses of the signs while the gap is open.
+
+        After `wasting`, `sparing_kw` is what the first search hoped for, and `relaxed` is only a guess.
+        """
         if not self.wasteful:  # the relaxation had the safe line already
-            if not self.rough:
-                self._offer(self.relaxed)
+            self._offer(self.relaxed)
             return
         if self.gap <= self.settings.gap:
             return
         steps, high_kw = self.choices.steps, self.relaxed.high_kw
         overfill_kw = float(signs.overfill_kw_min(steps, high_kw).sum()) / self.problem.fleet.minutes
-        if overfill_kw < 1e-6 and not (self.best or self.rough) and self._offer(self.relaxed):
+        if overfill_kw < 1e-6 and sparing_kw is None and self._offer(self.relaxed):
             return
         goal = self.settings.gap
         # About the share that is lost if every store just keeps the signs that it has.
@@ -128,7 +139,7 @@ class Search:
         at_stake = overfill_kw / max(float((upper_kw - lower_kw).mean()), 1e-6)
         if at_stake > 0.8 * goal:
             self._try_signs(signs.in_turns(steps, high_kw, self.problem.period_min))
-        as_found_kw = self.sparing_kw or (1 - 0.8 * at_stake) * self.hoped_kw
+        as_found_kw = sparing_kw or (1 - 0.8 * at_stake) * self.hoped_kw
         if self.best is None or (self.gap > goal and self.value_kw < as_found_kw):
             self._try_signs(signs.as_found(steps, high_kw))
         if (
@@ -189,7 +200,7 @@ class Search:
             size=model.size,
             tolerance=model.tolerance(steps),
             deadline=self.deadline,
-            start=self.waypoint,
+            start=self._waypoint,
         )
         self.complete &= solution.complete
         return solution, prices

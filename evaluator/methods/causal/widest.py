@@ -164,11 +164,16 @@ def _fast(
     start: Search | None,
 ) -> Search:
     few = exact_step_count(problem.fleet) <= tuning.BRANCH_UP_TO_STEPS
-    # Among a few devices one sign can be worth 2 % of the width, and the chord's solve guesses it better.
+    # Among a few devices, one sign can be worth 2 % of the width, and the chord's solve guesses it better.
+    if start and not few:
+        search = start.wasting()
+        search.fix_signs(start.hoped_kw)
+        return search
     rough = not (wasteful or few or _spared(settings))  # it is only the start of the wasteful search
-    search = start.wasting() if start and not few else _relaxed(problem, settings, deadline, wasteful, rough)
+    search = _relaxed(problem, settings, deadline, wasteful, rough)
     search.bound_kw = min(search.bound_kw, start.wasteful_bound_kw if start else np.inf)
-    search.fix_signs()
+    if not rough:
+        search.fix_signs()
     small = few and 0 < search.choices.steps.lossy.sum() <= tuning.BRANCH_UP_TO_BINARIES
     if search.gap > settings.gap and small and not search.choices.merged:
         with suppress(NoBand):  # the band so far stands, with its larger gap
