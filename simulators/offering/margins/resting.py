@@ -23,8 +23,8 @@ _SAMPLES = 48  # minutes of the run, by which it is judged
 # The stores keep so many standard deviations of the resting units' power. Beyond that, the
 # units themselves are the reserve. On rough-day the aggregator then wakes about 2 of 100 in a run.
 _POWER_DEVIATIONS = 1.5
-# The same for energy, out of spare width. Without it, full stores woke 16 units on a mild rough-day.
-_ENERGY_DEVIATIONS = 2
+# The same for their energy. With notice, 0.1 costs rough-day 2 kW and a tenth less comfort is lost.
+_ENERGY_DEVIATIONS, _SPARE_ENERGY_DEVIATIONS = 0.15, 2
 _LEAST_SHARE = 0.85  # of the width: the record passes it with a second miss, or with one that lasts
 
 
@@ -42,38 +42,32 @@ class Resting:
         holds = caution and caution.width_share > _LEAST_SHARE and self._noise.bearable(caution.noise_kw)
         return np.asarray(self._may_rest & np.isnan(estimate.sent_kw[-1]) & bool(holds))
 
-    def margin(self, forecast: Forecast, units: Flags) -> Margin:
-        """These units keep their baseline, and the stores keep the power to make up for what they do draw."""
-        rooms, stores, reach_kw = (
-            len(self._study.tcls),
-            forecast.window.stores,
-            np.zeros(forecast.active.shape),
-        )
-        if stores:
-            columns = slice(rooms, rooms + np.size(stores.energy_kwh))
-            reach_kw[:, columns] = (
-                forecast.active[:, columns] * np.add(stores.charge_kw, stores.discharge_kw) / 2
-            )
-        spread_kw = self._spread_kw(
-            forecast.active[:, :rooms] & units[:rooms], forecast.baseline_kw[:, :rooms]
-        )
-        used = (reach_kw > 0) * (spread_kw / np.maximum(reach_kw.sum(axis=1), 1e-9))[:, None]
-        share = 1 - np.minimum(_POWER_DEVIATIONS * used, 0.5)
-        return Margin(power_share=share, swing_kw=np.where(units[forecast.device], 0.0, np.inf))
+    def margins(self, forecast: Forecast, units: Flags) -> tuple[Margin, Margin]:
+        """These units keep their baseline, and the stores keep the means to make up for what they do draw.
 
-    def energy_margin(self, forecast: Forecast, units: Flags) -> Margin:
-        """The stores keep the energy by which these units may come to differ from their baseline."""
-        window, rooms, back_kwh = forecast.window, len(self._study.tcls), np.zeros(forecast.active.shape)
+        The second margin is the further energy that they keep if there is width to spare.
+        """
+        window, rooms = forecast.window, len(self._study.tcls)
+        on, baseline_kw = forecast.active[:, :rooms] & units[:rooms], forecast.baseline_kw[:, :rooms]
+        reach_kw, holds_kwh = np.zeros((2, *forecast.active.shape))
         if stores := window.stores:
-            on = forecast.active[:, :rooms] & units[:rooms]
-            spread_kw = forecast_spread_kw(self._study, on, forecast.baseline_kw[:, :rooms])
-            spread_kwh = unlearned_share(window.start_min) * np.cumsum(spread_kw) / 60
             columns = slice(rooms, rooms + np.size(stores.energy_kwh))
-            holds_kwh = forecast.active[:, columns] * np.subtract(stores.max_kwh, stores.min_kwh)
-            holds_kwh *= np.greater(stores.discharge_kw, 0)
-            shares = holds_kwh / np.maximum(holds_kwh.sum(axis=1, keepdims=True), 1e-9)
-            back_kwh[:, columns] = _ENERGY_DEVIATIONS * spread_kwh[:, None] * shares
-        return Margin(back_kwh, back_kwh)
+            there, both_ways = forecast.active[:, columns], np.greater(stores.discharge_kw, 0)
+            reach_kw[:, columns] = there * np.add(stores.charge_kw, stores.discharge_kw) / 2
+            holds_kwh[:, columns] = there * both_ways * np.subtract(stores.max_kwh, stores.min_kwh)
+        used = (reach_kw > 0) * (self._spread_kw(on, baseline_kw) / np.maximum(reach_kw.sum(axis=1), 1e-9))[
+            :, None
+        ]
+        drift_kwh = (
+            unlearned_share(window.start_min) * forecast_spread_kw(self._study, on, baseline_kw).cumsum() / 60
+        )
+        drift_kwh = holds_kwh * (drift_kwh / np.maximum(holds_kwh.sum(axis=1), 1e-9))[:, None]
+        least_kwh, more_kwh = _ENERGY_DEVIATIONS * drift_kwh, _SPARE_ENERGY_DEVIATIONS * drift_kwh
+        share, swing_kw = (
+            1 - np.minimum(_POWER_DEVIATIONS * used, 0.5),
+            np.where(units[forecast.device], 0.0, np.inf),
+        )
+        return Margin(least_kwh, least_kwh, share, swing_kw), Margin(more_kwh, more_kwh)
 
     def _possible(self) -> bool:
         """Whether owners change setpoints, and the aggregator can follow each thermostat."""

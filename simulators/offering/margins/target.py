@@ -40,7 +40,7 @@ CAUSES = {
     "comfort": "units left to their thermostats",
     "record": "the record of misses",
 }
-# The estimated width that the owners' margin must leave, in limits on steps. With less, the band narrows.
+# The estimated width that a wanted margin must leave, in limits on steps. With less, the band narrows.
 _SPARE = 1.3
 
 
@@ -72,20 +72,14 @@ class TargetBands:
     def band(self, forecast: Forecast, estimate: Estimate, caution: Caution) -> tuple[Band, Account]:
         from evaluator.methods.narrowed import Cause, NarrowedWindow
 
-        window, kept_c = forecast.window, self._weak.kept_c(estimate)
-        late = Lateness(self._study, forecast, self._steps.usual_min)
+        window, late = forecast.window, Lateness(self._study, forecast, self._steps.usual_min)
         if math.isfinite(caution.promised_kw):  # a new baseline is a step for the devices too
             before_kw = caution.promised_kw + late.weather_step_kw
             window = replace(window, previous_command_kw=before_kw - forecast.declared_kw()[0])
         evaluated = NarrowedWindow(window, self._settings)
         # Stores cannot make up for resting units at a feeder limit, unless they sit behind the same one.
         resting = self._resting.units(estimate) & (self._may_rest and not evaluated.feeder_binds)
-        controlled = replace(forecast, active=forecast.active & ~resting[forecast.device])
-        margins = device_margins(self._study, controlled, self._risk, kept_c)
-        if self._steps.usual_min.any():
-            margins["link"] = late.margin()
-        if resting.any():
-            margins["comfort"] = self._resting.margin(forecast, resting)
+        margins, wanted = self._margins(forecast, estimate, late, resting)
         evaluated.keep(margins)
         active = forecast.by_device(forecast.active) > 0
         stated_kw = self._noise.spread_kw(active, forecast.baseline_kw, resting, len(active))
@@ -93,50 +87,64 @@ class TargetBands:
         known = noise_kw, caution.late_min
         step_kw = self._steps.step_kw(forecast.device, evaluated.device_width_kw, *known)
         # A battery's range is limited by its energy, so it has no width to spare.
-        if math.isfinite(step_kw) and self._settings.shape == "box":
-            wanted = {"forecast": owners_margin(self._study, controlled, kept_c)}
-            if resting.any():
-                wanted["comfort"] = self._resting.energy_margin(forecast, resting)
-            if more := _within_spare_width(evaluated, margins, wanted, step_kw):
-                # The stores now take more of a step, so a lost message misses more.
-                margins = more
-                step_kw = min(
-                    step_kw, self._steps.step_kw(forecast.device, evaluated.device_width_kw, *known)
-                )
+        spare = math.isfinite(step_kw) and self._settings.shape == "box"
+        if spare and (more := _within_spare_width(evaluated, margins, *wanted, step_kw)):
+            # The stores now take more of a step, so a lost message misses more.
+            margins = more
+            step_kw = min(step_kw, self._steps.step_kw(forecast.device, evaluated.device_width_kw, *known))
         limits_kw = np.full(len(evaluated.full.firm), step_kw)
         if window.previous_command_kw is None:
-            opening_error = opening_of(self._study, forecast, resting & (estimate.reports.minute < 0))
-            limits_kw[0] = self._first_step_kw(evaluated, forecast, opening_error, noise_kw, step_kw)
+            error = opening_of(self._study, forecast, resting & (estimate.reports.minute < 0))
+            limits_kw[0] = self._first_step_kw(evaluated, forecast, error, noise_kw, step_kw)
+
         causes = {name: Cause(margin) for name, margin in margins.items()}
-        if math.isfinite(step_kw):
+        if (limits_kw < math.inf).any():
             causes["link"] = Cause(margins.get("link", Margin()), step_kw=step_kw)
-            share, uneven = caution.step_share, self._steps.uneven_step_kw
-            narrowing = Narrowing(
-                caution.width_share,
-                share * step_kw,
-                lambda parts: share * uneven(forecast.device, parts, *known),
-            )
-        else:
-            narrowing = Narrowing(min(caution.width_share, caution.step_share))  # one miss may be in both
+        narrowing = self._narrowing(forecast, caution, step_kw, noise_kw)
         if narrowing != Narrowing(step_kw=step_kw):
             causes["record"] = Cause(share=narrowing.share, step_share=caution.step_share)
         if limits_kw[0] < narrowing.step_kw:
             narrowing = replace(narrowing, first_step_kw=max(limits_kw[0], 0.0))
-            causes.setdefault("link", Cause())
         full, band = evaluated.full, evaluated.band(narrowing) if causes else evaluated.full
         unsafe = {"link": overstepped(band, evaluated.previous_kw, limits_kw)}
         if band.plan:
             chance = chance_of_a_sudden_car(self._study, forecast, band.plan, noise_kw)
             unsafe["off_plan"] = chance > 2 * self._risk
-        band, shares_lost = _without(band, full, unsafe, evaluated.cost_shares(causes))
+        band, cost_shares = _without(band, full, unsafe, evaluated.cost_shares(causes))
         account = Account(
             (full.upper_kw - full.lower_kw) * full.firm,
-            shares_lost,
+            cost_shares,
             Narrowing(narrowing.share, narrowing.step_kw),  # a stopped run can store no function
             self._noise.bearable(stated_kw),
             bool(resting.any()),
         )
         return band, account
+
+    def _margins(
+        self, forecast: Forecast, estimate: Estimate, late: Lateness, resting: Flags
+    ) -> tuple[dict[str, Margin], tuple[str, Margin]]:
+        """The margins by cause, and one more that is worth only the width which the steps leave unused."""
+        controlled = replace(forecast, active=forecast.active & ~resting[forecast.device])
+        kept_c = self._weak.kept_c(estimate)
+        margins = device_margins(self._study, controlled, self._risk, kept_c)
+        owners = owners_margin(self._study, controlled, kept_c)
+        if self._steps.usual_min.any():
+            margins["link"] = late.margin()
+        if not resting.any():
+            return margins, ("forecast", owners)
+        least, more = self._resting.margins(forecast, resting)
+        return margins | {"comfort": combined([least, owners])}, ("comfort", more)
+
+    def _narrowing(self, forecast: Forecast, caution: Caution, step_kw: float, noise_kw: float) -> Narrowing:
+        """The limit on steps and the share of the width, as the record has corrected them."""
+        share, uneven = caution.step_share, self._steps.uneven_step_kw
+        if not math.isfinite(step_kw):
+            return Narrowing(min(caution.width_share, share))  # one miss may be in both
+        return Narrowing(
+            caution.width_share,
+            share * step_kw,
+            lambda parts: share * uneven(forecast.device, parts, noise_kw, caution.late_min),
+        )
 
     def _first_step_kw(
         self, evaluated: NarrowedWindow, forecast: Forecast, error: Opening, noise_kw: float, step_kw: float
@@ -173,19 +181,14 @@ def _without(
 
 
 def _within_spare_width(
-    evaluated: NarrowedWindow, margins: dict[str, Margin], wanted: dict[str, Margin], step_kw: float
+    evaluated: NarrowedWindow, margins: dict[str, Margin], cause: str, wanted: Margin, step_kw: float
 ) -> dict[str, Margin] | None:
-    """Have the window keep as much of the wanted margins as the limit on steps leaves room for, if any."""
-    if not any(np.any(one.above_floor + one.below_ceiling) for one in wanted.values()):
+    """Have the window keep as much of the wanted margin as the limit on steps leaves room for, if any."""
+    if not np.any(wanted.above_floor + wanted.below_ceiling):
         return None
     for share in (1, 1 / 2, 1 / 4):
-        parts = {
-            cause: Margin(share * one.above_floor, share * one.below_ceiling) for cause, one in wanted.items()
-        }
-        more = margins | {
-            cause: combined([margins.get(cause, Margin()), one]) for cause, one in parts.items()
-        }
-        evaluated.keep(more)
+        part = Margin(share * wanted.above_floor, share * wanted.below_ceiling)
+        evaluated.keep(more := margins | {cause: combined([margins.get(cause, Margin()), part])})
         if evaluated.device_width_kw.sum() >= _SPARE * step_kw:
             return more
     evaluated.keep(margins)
