@@ -28,6 +28,7 @@ class TimedFeedback(Feedback):
     def __init__(self, study: Study) -> None:
         super().__init__(study)
         self._broadcast = study.scenario.communication.protocol == "broadcast"
+        self._period_min = study.scenario.time.period_min
         self._unheard = np.zeros(len(self._all), bool)
 
     def schedule_kw(self, now: Situation, least_min: int) -> Floats:
@@ -41,7 +42,11 @@ class TimedFeedback(Feedback):
         for ahead, then in enumerate(now.minutes(max(math.ceil(lands_min.max()) + _PLAYED_MIN, least_min))):
             before_kw, too_late = now.estimate.intended_kw(ahead), lands_min >= ahead + 1
             if np.count_nonzero(self._unheard):  # a device that is cut off follows the last schedule it got
-                held_kw = np.where(reports.held_min >= then.known_min, before_kw, reports.held_kw)
+                # Its reports tell what that asks in their own period, which later plans may have changed.
+                unreported = reports.minute < then.minute - then.minute % self._period_min
+                held_kw = np.where(
+                    unreported & (reports.held_min >= then.known_min), before_kw, reports.held_kw
+                )
                 estimate = replace(estimate, reports=replace(reports, held_kw=held_kw))
             row_kw = self._row_kw(replace(then, estimate=estimate), before_kw, too_late)
             if not ahead:

@@ -57,8 +57,8 @@ class StepLimit:
             for times_min in (leaves_min, opening_min)
         )
         self._relieved_min, self._cut_off = self._landing_min, np.zeros(len(self._link))
-        # A report tells the setpoint that a device holds, but not the rest of its schedule.
-        if scenario.dispatch.aggregator == "feedback" and scenario.communication.protocol == "setpoint":
+        # Under a broadcast no device can take over from another.
+        if scenario.dispatch.aggregator == "feedback" and scenario.communication.protocol != "broadcast":
             self._cut_off = np.array([law.loss * bool(law.burst_min) for law in laws])[self._link]
         if self._cut_off.any():
             self._relieved_min = np.array(

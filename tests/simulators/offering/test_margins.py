@@ -206,13 +206,13 @@ def test_nothing_false_is_learned_from_gains_that_come_as_planned(tmp_path):
     )
 
 
-@pytest.mark.parametrize("count", [1, 40])
-def test_others_take_over_from_a_device_that_is_known_to_be_cut_off(tmp_path, count):
+@pytest.mark.parametrize(("count", "protocol"), [(1, "setpoint"), (40, "setpoint"), (40, "schedule")])
+def test_others_take_over_from_a_device_that_is_known_to_be_cut_off(tmp_path, count, protocol):
     """Only a burst that begins within three minutes of a step counts: about 4 % of them, not 10."""
     study = study_of(
         tmp_path,
         battery=[{**BATTERY, "count": count}],
-        communication={"loss": 0.1, "burst_min": 10},
+        communication={"loss": 0.1, "burst_min": 10, "protocol": protocol},
         tracking={"tolerance_kw": 10, "settling_min": 0},
     )
     step_kw = StepLimit(study, 0.025).step_kw(np.arange(count), np.full(count, 40.0), 0.0)
