@@ -28,13 +28,24 @@ ROUGHNESS = {
 }
 SUMMER = {"tcl.mode": "cooling", "weather.ambient_c": 33, "tcl.setpoint_c": 24, "tcl.initial_c": [23.5, 24.5]}
 NOTICE = {"communication.protocol": "schedule", "dispatch.notice_s": 180}
+BURSTS = {"communication.loss": 0.1, "communication.burst_min": 10}
+
+
+def _any_start(seed):
+    """Each half hour from 08:00 to 17:30 in turn."""
+    return f"2024-01-15T{8 + seed % 20 // 2:02}:{30 * (seed % 2):02}"
+
+
 WORLDS = {
     "rough-day": ("rough-day", {}, (0.9, 0.95, 0.99)),
     "notice": ("rough-day", NOTICE, (0.99,)),
     "delay-study": ("delay-study", {}, (0.99,)),
     "summer": ("rough-day", SUMMER, (0.9, 0.99)),
     "mild": ("rough-day", {"weather.ambient_c": 18}, (0.95,)),
-    "bursts": ("rough-day", {"communication.loss": 0.1, "communication.burst_min": 10}, (0.95,)),
+    "short-runs": ("rough-day", {"time.duration_min": 30, "time.start": _any_start}, (0.99,)),
+    "evening": ("rough-day", {"time.duration_min": 240, "time.start": "2024-01-15T16:00"}, (0.99,)),
+    "bursts": ("rough-day", BURSTS, (0.95,)),
+    "bursts-schedule": ("rough-day", BURSTS | {"communication.protocol": "schedule"}, (0.95,)),
     "steady-owners": ("rough-day", {"forecast_error.setpoint_changes_per_day": 0}, (0.95,)),
     "rougher-devices": ("rough-day", {}, (0.95,)),
     "rougher": ("rough-day", {}, (0.95,)),
@@ -47,7 +58,8 @@ def row(scenario, overrides, target, periods, seed, doubled=()):
     sums, costs_kw, runs = Counter(), Counter(), 0
     rougher = {key: 2 * value for key, value in ROUGHNESS.items() if key.startswith(doubled)}
     while sums["periods"] < periods:
-        stated = {**overrides, "evaluation.delivery_target": target, "seed": seed + runs}
+        stated = {key: value(seed + runs) if callable(value) else value for key, value in overrides.items()}
+        stated |= {"evaluation.delivery_target": target, "seed": seed + runs}
         study = load_study(scenario, stated)
         truth = load_study(scenario, stated | rougher) if rougher else None
         feeder, began = make_feeder(study), time.process_time()
@@ -57,6 +69,8 @@ def row(scenario, overrides, target, periods, seed, doubled=()):
             periods=verdict.periods,
             offered=verdict.periods_offered,
             delivered=verdict.periods_kept,
+            not_firm=verdict.periods_not_firm,
+            firm_missed=verdict.firm_periods_missed,
             width_kw=verdict.mean_width_kw,
             full_kw=verdict.delivery["full_width_kw"] if target else verdict.mean_width_kw,
             comfort=verdict.comfort_violations,
@@ -75,7 +89,8 @@ def row(scenario, overrides, target, periods, seed, doubled=()):
     percent = {name: 100 * count / max(sums["room_minutes"], 1) for name, count in sums.items()}
     return (
         f"  {f'{target:.0%}' if target else 'full band'}: {sums['delivered']} of {sums['offered']} offered "
-        f"({sums['periods']} in all) = {sums['delivered'] / sums['offered']:.1%} "
+        f"({sums['periods']} in all, {sums['not_firm']} not firm, {sums['firm_missed']} firm ones missed) "
+        f"= {sums['delivered'] / sums['offered']:.1%} "
         f"({low:.1%} to {high:.1%}), "
         f"{sums['width_kw'] / runs:.1f} of {sums['full_kw'] / runs:.1f} kW ({costs or 'no costs'}), "
         f"out of comfort for {percent['comfort']:.3f} % of room-minutes by control, "

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from evaluator import Band, Settings
-from evaluator.interface.band import with_note
 from evaluator.model.margins import combined
 from evaluator.model.problem import Margin, Narrowing
 from scenarios.arrays import Flags
@@ -25,7 +24,12 @@ from simulators.offering.margins.opening import Opening, opening_of
 from simulators.offering.margins.resting import Resting
 from simulators.offering.margins.steps import StepLimit
 from simulators.offering.margins.weak_rooms import WeakRooms
-from simulators.offering.margins.withdrawal import chance_of_a_sudden_car, overstepped, withdrawn
+from simulators.offering.margins.withdrawal import (
+    after_a_setback,
+    chance_of_a_sudden_car,
+    overstepped,
+    without,
+)
 
 if TYPE_CHECKING:
     from evaluator.methods.narrowed import NarrowedWindow
@@ -105,14 +109,18 @@ class TargetBands:
             causes["record"] = Cause(share=narrowing.share, step_share=caution.step_share)
         if limits_kw[0] < narrowing.step_kw:
             narrowing = replace(narrowing, first_step_kw=max(limits_kw[0], 0.0))
-        full, band = evaluated.full, evaluated.band(narrowing) if causes else evaluated.full
-        unsafe = {"link": overstepped(band, evaluated.previous_kw, limits_kw)}
+        full_kw = (evaluated.full.upper_kw - evaluated.full.lower_kw) * evaluated.full.firm
+        band = evaluated.band(narrowing) if causes else evaluated.full
+        unsafe = {
+            "link": overstepped(band, evaluated.previous_kw, limits_kw),
+            "cycles": after_a_setback(self._study, forecast),
+        }
         if band.plan:
             chance = chance_of_a_sudden_car(self._study, forecast, band.plan, noise_kw)
             unsafe["off_plan"] = chance > 2 * self._risk
-        band, cost_shares = _without(band, full, unsafe, evaluated.cost_shares(causes))
+        band, cost_shares = without(band, unsafe, full_kw, evaluated.cost_shares(causes))
         account = Account(
-            (full.upper_kw - full.lower_kw) * full.firm,
+            full_kw,
             cost_shares,
             Narrowing(narrowing.share, narrowing.step_kw),  # a stopped run can store no function
             self._noise.bearable(stated_kw),
@@ -160,24 +168,6 @@ class TargetBands:
             evaluated.take_over_at_once()
             return -math.inf
         return min(step_kw, first_kw)
-
-
-def _without(
-    band: Band, full: Band, unsafe: dict[str, Flags], cost_shares: dict[str, float]
-) -> tuple[Band, dict[str, float]]:
-    """Withdraw the unsafe periods, and add their width to what each cause costs."""
-    width_kw = (band.upper_kw - band.lower_kw) * band.firm
-    lost_kw = max(float(((full.upper_kw - full.lower_kw) * full.firm - width_kw).sum()), 1e-9)
-    costs_kw = {cause: share * lost_kw for cause, share in cost_shares.items()}
-    for cause, periods in unsafe.items():
-        if (periods := periods & band.firm).any():
-            costs_kw[cause] = costs_kw.get(cause, 0.0) + float(width_kw[periods].sum()) + 1e-9
-            band = with_note(
-                withdrawn(band, periods),
-                f"no margin against {CAUSES[cause]} keeps the target in {periods.sum()} of the periods, "
-                "so these are not firm",
-            )
-    return band, {cause: cost_kw / sum(costs_kw.values()) for cause, cost_kw in costs_kw.items()}
 
 
 def _within_spare_width(

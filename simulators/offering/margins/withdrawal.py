@@ -8,11 +8,20 @@ import numpy as np
 from scipy.special import ndtr
 
 from evaluator import Band, Plan, Stores
+from evaluator.interface.band import with_note
 from scenarios.arrays import Flags, Floats
 from scenarios.study import Study
+from simulators.devices.kinds.rooms.owners import Timetable
 from simulators.offering.forecast import Forecast
 
+# For each cause of the account, why it can take a period.
+_REASONS = {
+    "link": "no step that the links can carry leads there",
+    "off_plan": "a car that may be off plan draws too much",
+    "cycles": "many on/off units follow a new setpoint",
+}
 _STEP_SLACK = 1.1  # the limit on steps is soft, and sampled
+_LONGEST_RECOVERY_MIN = 120
 
 
 def overstepped(band: Band, previous_kw: float, limits_kw: Floats) -> Flags:
@@ -65,8 +74,51 @@ def _comes_in_need(stores: Stores, there: Flags, mean_min: float) -> Floats:
     return np.asarray(in_need * np.exp(-late_min / mean_min) * -np.expm1(-1 / mean_min))
 
 
-def withdrawn(band: Band, periods: Flags) -> Band:
-    """The band in which these periods are not firm. A box shrinks to the middle of its plan there."""
-    closed, middle_kw = periods & (band.battery is None), (band.lower_kw + band.upper_kw) / 2
-    lower_kw, upper_kw = (np.where(closed, middle_kw, edge_kw) for edge_kw in (band.lower_kw, band.upper_kw))
-    return replace(band, lower_kw=lower_kw, upper_kw=upper_kw, firm=band.firm & ~periods)
+def after_a_setback(study: Study, forecast: Forecast) -> Flags:
+    """The periods in which many on/off units are on their way to a setpoint that they all got at once.
+
+    They switch together and by themselves, and most cannot be moved until their rooms have arrived.
+    """
+    tcls, window = study.tcls, forecast.window
+    unsafe, minutes = np.zeros(window.window_min, bool), window.start_min + np.arange(window.window_min)
+    if tcls.setpoint_changes and tcls.on_off.any():
+        first_min = max(window.start_min - _LONGEST_RECOVERY_MIN, 0)
+        on, setpoints_c = Timetable(study).over(slice(first_min, minutes[-1] + 1), np.zeros(len(tcls)))
+        changes_c = (
+            np.diff(setpoints_c, axis=0) * np.where(tcls.heating, 1, -1) * on[1:] * on[:-1] * tcls.on_off
+        )
+        baseline_kw = forecast.baseline_kw[0, : len(tcls)]
+        for row in np.flatnonzero(changes_c.any(axis=1)):
+            size_c, changed = np.abs(changes_c[row]), first_min + row + 1
+            swing_kw = np.maximum(
+                np.where(changes_c[row] > 0, tcls.rated_kw - baseline_kw, baseline_kw), 1e-9
+            )
+            sudden_kw = swing_kw * np.minimum(size_c / np.maximum(tcls.comfort_c, 1e-9), 1)
+            way_min = np.minimum(
+                60 * size_c * tcls.capacitance_kwh_per_c / tcls.cop / swing_kw, _LONGEST_RECOVERY_MIN
+            )
+            moving = (minutes[:, None] >= changed) & (minutes[:, None] < changed + way_min)
+            unsafe |= moving @ sudden_kw > 2 * study.scenario.tracking.tolerance_kw
+    return np.asarray(unsafe.reshape(-1, window.period_min).any(axis=1))
+
+
+def without(
+    band: Band, unsafe: dict[str, Flags], full_kw: Floats, cost_shares: dict[str, float]
+) -> tuple[Band, dict[str, float]]:
+    """The band in which the unsafe periods are not firm, and the causes' shares with their width.
+
+    A box shrinks to the middle of its plan there.
+    """
+    width_kw, middle_kw = (band.upper_kw - band.lower_kw) * band.firm, (band.lower_kw + band.upper_kw) / 2
+    lost_kw = max(float((full_kw - width_kw).sum()), 1e-9)
+    costs_kw = {cause: share * lost_kw for cause, share in cost_shares.items()}
+    for cause, periods in unsafe.items():
+        if (periods := periods & band.firm).any():
+            costs_kw[cause] = costs_kw.get(cause, 0.0) + float(width_kw[periods].sum()) + 1e-9
+            closed = periods & (band.battery is None)
+            lower_kw, upper_kw = (np.where(closed, middle_kw, one) for one in (band.lower_kw, band.upper_kw))
+            band = replace(band, lower_kw=lower_kw, upper_kw=upper_kw, firm=band.firm & ~periods)
+            band = with_note(
+                band, f"the target leaves {periods.sum()} of the periods not firm: {_REASONS[cause]}"
+            )
+    return band, {cause: cost_kw / sum(costs_kw.values()) for cause, cost_kw in costs_kw.items()}

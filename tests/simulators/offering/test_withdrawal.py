@@ -13,7 +13,7 @@ from scenarios.loading import load_study
 from simulators.offering.margins.opening import Opening
 from simulators.offering.margins.steps import StepLimit
 from simulators.offering.margins.withdrawal import chance_of_a_sudden_car, overstepped
-from tests.small import BATTERY, CAR, study_of
+from tests.small import BATTERY, CAR, ROOM, study_of
 
 TARGET = {"delivery_target": 0.99}
 LATE = {"communication": {"latency_s": 30}, "tracking": {"tolerance_kw": 15, "allowance_kw_min": 60}}
@@ -88,3 +88,13 @@ def test_no_period_hangs_on_a_car_that_must_charge_and_may_be_away(tmp_path, sha
     assert band.firm.tolist() == firm
     assert all(firm) or "not firm" in band.note
     assert shape == "battery" or (band.upper_kw == band.lower_kw)[~band.firm].all()
+
+
+@pytest.mark.parametrize(("count", "firm"), [(2, [1, 1, 1, 1]), (40, [1, 0, 0, 1])])
+def test_no_period_is_promised_while_many_units_follow_a_setback(tmp_path, count, firm):
+    """With its unit off, such a room cools by 1 C in about 60 x 2 / (2.5 x 2) = 24 minutes."""
+    rooms = {**ROOM, "count": count, "control": "on-off", "setpoints": {"00:16": 19}, "setpoint_c": 20}
+    rooms |= {"resistance_c_per_kw": 2, "capacitance_kwh_per_c": 2, "cop": 2.5, "rated_kw": 5}
+    study = study_of(tmp_path, tcl=[rooms], weather={"ambient_c": 10}, evaluation=TARGET, **LATE)
+    parts = Participants(study, None)
+    assert parts.service.offer(parts.observe(0), None).band.firm.tolist() == firm
