@@ -1,10 +1,10 @@
 """Drawn scenarios in which a band could do harm later, and harm counted from raw arrays."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.fleets import write_tables
 from scenarios.loading import load_study
 from simulators.devices import Devices
 from simulators.study_feeder import make_feeder
@@ -120,24 +120,10 @@ def draw_tables(seed):
     return tables, rng
 
 
-def _toml(value):
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{json.dumps(key)} = {_toml(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_toml, value)) + "]"
-    return json.dumps(value)
-
-
 def write_scenario(folder, seed):
     """The limits lie near what the uncontrolled fleet needs: a little above that, or well below."""
     tables, rng = draw_tables(seed)
     path = Path(folder) / f"harm-{seed}.toml"
-
-    def write():
-        path.write_text(
-            "format = 1\n" + "".join(f"{key} = {_toml(value)}\n" for key, value in tables.items())
-        )
-
     if "feeder" in tables:
         feeder = tables["feeder"]
         feeder |= {"limits": [{"trafo": 0, "max_kw": 1000}], "v_min_pu": 0.7, "v_max_pu": 1.3}
@@ -146,7 +132,7 @@ def write_scenario(folder, seed):
             rows = f"minute,kw\n0,5\n{first_min},{rng.uniform(15, 50):.1f}\n{first_min + 70},5\n9999,5\n"
             path.with_suffix(".csv").write_text(rows)
             feeder["profiles"] = [{"file": path.with_suffix(".csv").name, "unit": "kw", "bus": 16}]
-        write()
+        write_tables(path, tables)
         arrays, share = uncontrolled(load_study(path)), rng.choice([0.6, 0.75, 0.9, 1.02, 1.1])
         if "pv" in tables:
             feeder["v_max_pu"] = 1.001 + max(share, 0.85) * max(np.nanmax(arrays["feeder/bus_vm_pu"]) - 1, 0)
@@ -154,7 +140,7 @@ def write_scenario(folder, seed):
             feeder["v_min_pu"] = 0.999 - share * (1 - np.nanmin(arrays["feeder/bus_vm_pu"]))
         else:
             feeder["limits"][0]["max_kw"] = max(share * 10 * arrays["feeder/limit_loading_percent"].max(), 2)
-    write()
+    write_tables(path, tables)
     return path
 
 

@@ -25,7 +25,7 @@ from benchmarks.fleets import PAPER_FLEET, overloaded_feeder, scaled_fleet
 PAPER_OPTIMUM_KW = 1245.82
 MORNING, NOON = ({"time.start": f"2024-01-15T{clock}:00"} for clock in ("07:45", "12:00"))
 # Leaves the transformers less headroom than the fleet could use.
-OBERRHEIN = '[feeder]\nnetwork = "mv_oberrhein"\nload_scale = 0.4'
+OBERRHEIN = {"network": "mv_oberrhein", "load_scale": 0.4}
 # Release 1.0 compiled for 20 s on a machine where 1,440 flows took 38.7 s.
 RELEASE_COMPILING_FLOWS = 740
 MOST_REPEATS, REPEAT_FOR_S = 9, 3.0
