@@ -72,7 +72,7 @@ def careful_split(task: Task) -> OrderedSplit:
     problem = task.problem
     now = np.arange(problem.fleet.minutes) < problem.period_min
     choices = build_choices(problem.fleet, problem.period_min, merge=True, cuts=now)
-    return _with_signs(task, choices, choices.deviation_kw(problem.reference_plan_kw) < 0)
+    return _with_signs(task, choices, choices.discharging(problem.reference_plan_kw))
 
 
 def free_split(task: Task) -> OrderedSplit:

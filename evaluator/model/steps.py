@@ -90,6 +90,12 @@ class Choices:
         deviation: Floats = (power_kw - self.reference_kw)[self.steps.start, self.steps.device]
         return deviation
 
+    def discharging(self, power_kw: Floats) -> Flags:
+        """The steps in which a lossy store mostly discharges on this plan, which may change in any minute."""
+        steps, device = self.steps, self.steps.device
+        so_far = np.pad(np.cumsum(power_kw - self.reference_kw, axis=0), ((1, 0), (0, 0)))
+        return np.asarray(steps.lossy & (so_far[steps.stop, device] < so_far[steps.start, device]))
+
 
 def build_choices(
     fleet: StorageModel, period_min: int, merge: bool = False, cuts: Flags | None = None

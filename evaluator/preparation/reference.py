@@ -176,7 +176,7 @@ def _with_signs(
 ) -> Solution:
     """Guess from a feasible plan where each store discharges, and flip the guesses that prove wrong."""
     steps = choices.steps
-    discharging = steps.lossy & (choices.deviation_kw(problem.reference_plan_kw) < 0)
+    discharging = choices.discharging(problem.reference_plan_kw)
     # Overload and deviation cost more than a command's distance does.
     missed = program.cost > 1.5 * least_cost / scale_kw
     cost = np.inf

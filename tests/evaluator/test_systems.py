@@ -67,6 +67,7 @@ def test_any_number_of_threads_gives_the_same_bits(tmp_path, monkeypatch):
     whole = evaluator.evaluate(window, settings)
     monkeypatch.setattr(tuning, "STEPS_IN_A_PART", 100)
     monkeypatch.setattr(tuning, "STAGED_SLOWNESS", np.inf)
+    monkeypatch.setattr(tuning, "DEVICES_IN_A_SURVEY", 3)
     bands = []
     for threads in (1, 3):
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)

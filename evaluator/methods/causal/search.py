@@ -59,6 +59,7 @@ class Search:
         self.complete = True
         self._waypoint: interior.Waypoint | None = None
         self._earnings: Earnings | None = None
+        self._tried: set[bytes] = set()  # guesses of the signs
 
     @property
     def gap(self) -> float:
@@ -148,12 +149,15 @@ class Search:
         ):
             self._try_signs(signs.in_turns(steps, high_kw, self.settings.storage_step_min), 1 + 2 * goal)
         if self.best is None:
-            self._try_signs(signs.as_found(steps, self.choices.deviation_kw(self.problem.reference_plan_kw)))
+            self._try_signs(self.choices.discharging(self.problem.reference_plan_kw))
 
     def _try_signs(self, discharging: Flags, must_gain: float = 1.0) -> None:
         """A step that comes out with the other sign got the wrong efficiency. Flipping it can only gain."""
         steps = self.choices.steps
         for _ in range(tuning.SIGN_ROUNDS):
+            if discharging.tobytes() in self._tried:
+                return
+            self._tried.add(discharging.tobytes())
             try:
                 solution, prices = self._interior(safe_line(steps, discharging))
             except NoBand as error:

@@ -7,7 +7,11 @@ import pytest
 
 import evaluator
 from cosim.loop.replay import uncontrolled_until, window_at
-from evaluator import Settings, Stores, Window, evaluate
+from evaluator import Settings, Stores, Window, evaluate, tuning
+from evaluator.feeder.demand import demand_of
+from evaluator.model.fleet import Duties, build_fleet
+from evaluator.model.inputs import read_inputs
+from evaluator.preparation.reference import assume_firm, find_reference
 from simulators.study_feeder import make_feeder
 from tests.small import BATTERY, CAR, ROOM, study_of
 
@@ -87,6 +91,33 @@ def test_a_need_that_the_line_cannot_meet_is_spread_over_the_time_that_it_would_
     assert band.upper_kw == pytest.approx(np.full(4, (120 - 30) / 2), abs=0.3)
     assert [(one.cause, len(one.minutes)) for one in band.concessions] == [("needs", 60)]
     assert band.overloads_ahead == (0,)
+
+
+@pytest.mark.parametrize("devices_in_a_part", [1, 100])
+def test_the_survey_sums_what_cars_draw_at_their_earliest_and_latest(monkeypatch, devices_in_a_part):
+    monkeypatch.setattr(tuning, "DEVICES_IN_A_SURVEY", devices_in_a_part)
+    # At 1 kWh a minute, these need 10, 20 and no minutes before they leave.
+    limits = {"charge_kw": 60, "discharge_kw": 0, "min_kwh": 0, "max_kwh": 99, "efficiency": 1}
+    cars = Stores(energy_kwh=[0, 0, 0], target_kwh=[10, 20, 0], departure_min=60, bus=[1, 1, 0], **limits)
+    inputs = read_inputs(Window(stores=cars, window_min=15), Settings())
+    demand = demand_of(inputs, 1, np.array([0, 15, 45, 60, 2895]), 15, buses=2, extremes=False)
+    by_minute_kw = np.repeat([120, 60, 0], [10, 10, 40])
+    assert demand.uncontrolled_kw[:60, 1] == pytest.approx(by_minute_kw, abs=1e-6)
+    assert demand.latest_kw[:60, 1] == pytest.approx(by_minute_kw[::-1], abs=1e-6)
+    assert demand.peak_kw == pytest.approx(np.array([[0, 0], [0, 60], [0, 120], [0, 0]]), abs=1e-6)
+    assert demand.rushes.tolist() == [True, True, False] and demand.size_kw.tolist() == [60] * 3
+
+
+def test_a_store_that_must_end_nearly_empty_needs_no_branch_and_bound(monkeypatch):
+    """Discharging as late as it can, it begins within a step, which must count as discharging."""
+    limits = {"charge_kw": 35, "discharge_kw": 35, "min_kwh": 2, "max_kwh": 50, "efficiency": 0.9}
+    window = Window(stores=Stores(energy_kwh=[30, 30], **limits), window_min=120)
+    settings = Settings(storage_step_min=15)
+    duty = Duties(np.array([0]), np.array([[-np.inf], [2.1]]), np.zeros((120, 1), bool), None)
+    problem = assume_firm(window, settings, build_fleet(window, settings, duties=[duty]))
+    monkeypatch.delattr("evaluator.solvers.one_model.solve")
+    found = find_reference(problem, np.inf)
+    assert found.firm.all() and 2 - 1e-6 <= found.fleet.states(found.reference_plan_kw)[-1, 0] <= 2.1 + 1e-6
 
 
 def test_a_later_car_leaves_less_headroom():
