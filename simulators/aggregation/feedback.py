@@ -11,8 +11,8 @@ import numpy as np
 from scenarios.arrays import Flags, Floats
 from scenarios.study import Study
 from simulators.aggregation.aggregator import Situation
-from simulators.aggregation.caps import Caps
 from simulators.aggregation.feeder_guard import FeederGuard
+from simulators.aggregation.landing import Landing
 from simulators.aggregation.sharing import Aim, Ranges, left_alone, share
 from simulators.aggregation.sparing import Sparing
 from simulators.channel.timing import MISSED_IN_A_BURST
@@ -42,13 +42,7 @@ class Feedback:
         self.correction_kw = np.zeros(layout.size)  # of the plan, in the last decision
         self._owed_kw_min = np.zeros(layout.size)  # planned and not drawn since the band was evaluated
 
-        # A lagging device is driven to reach its power by the minute's end. That acts like a short delay.
-        self._lag_min = np.maximum(layout.lag_min, 1e-30)
-        self._reached = -np.expm1(-1 / self._lag_min)
-        self._lags = bool(layout.lag_min.any())
-        self._lead_min = model.delay_min + (layout.lag_min + 1 - 1 / self._reached) * (layout.lag_min > 0)
-        self._leads = bool(self._lead_min.any())
-        self._caps = Caps(model) if self._lead_min[self._physics.capped].any() else None
+        self._landing = Landing(model)
 
         target = study.scenario.evaluation.delivery_target
         self._sparing = None if target is None else Sparing(study, target)
@@ -80,11 +74,11 @@ class Feedback:
                 if now.grid is None
                 else FeederGuard(now.grid, self._model.layout.bus_column, self._slips)
             )
-        aim = self._aim(now)
-        body, conditions, limits = self._at_landing(now.estimate, now.leaves_s / 60)
-        if self._caps:
-            limits = self._caps.limits(aim, limits)
-        coasting_kw = (1 - self._reached) * body.output_kw if self._lags else 0.0
+        aim = self._landing.aim(now)
+        body, conditions, limits = self._landing.met(now.estimate, now.leaves_s / 60)
+        if self._landing.caps:
+            limits = self._landing.caps.limits(aim, limits)
+        coasting_kw = (1 - self._landing.reached) * body.output_kw if self._landing.lags else 0.0
         return aim, self._choices(aim, now, body, conditions, limits, coasting_kw), coasting_kw
 
     def _shared_kw(self, now: Situation, aim: Aim, choices: Ranges, coasting_kw: Floats | float) -> Floats:
@@ -94,11 +88,13 @@ class Feedback:
             power_kw = self._guarded_kw(now, aim, choices)
         self._owed_kw_min = self._owed_kw_min + aim.weight * (aim.plan_kw - power_kw)
         self.correction_kw = aim.weight * (power_kw - aim.plan_kw)
-        if self._caps:
-            power_kw = self._caps.lifted_kw(aim, now.estimate, power_kw)
-        if self._lags:
+        if self._landing.caps:
+            power_kw = self._landing.caps.lifted_kw(aim, now.estimate, power_kw)
+        if self._landing.lags:
             full_kw = self._physics.full_kw(now.estimate.conditions)
-            power_kw = np.clip((power_kw - coasting_kw) / self._reached, self._physics.min_kw, full_kw)
+            power_kw = np.clip(
+                (power_kw - coasting_kw) / self._landing.reached, self._physics.min_kw, full_kw
+            )
         # A device that is missing gets the power at which its coming would not change the measured one.
         neutral_kw = aim.baseline_kw if now.declared_kw is None else 0.0
         waiting_kw = np.where(now.present[0] & ~now.reported_present, neutral_kw, aim.plan_kw)
@@ -115,7 +111,7 @@ class Feedback:
     def _around_resting_kw(self, now: Situation, aim: Aim, choices: Ranges) -> Floats:
         """The others make up for what the resting units draw. As few as possible are woken to help them."""
         assert now.estimate.learned
-        acts_min = now.minute + (self._lead_min + now.leaves_s / 60)[~self._physics.relay].mean()
+        acts_min = now.minute + (self._landing.lead_min + now.leaves_s / 60)[~self._physics.relay].mean()
         own_kw = now.estimate.learned.thermostats.matching_kw(now.estimate.conditions, acts_min)
         power_kw = self._guarded_kw(now, aim, left_alone(choices, self.resting, own_kw))
         missing_kw = aim.total_kw - aim.weight @ power_kw
@@ -142,9 +138,9 @@ class Feedback:
     ) -> Ranges:
         physics, estimate, least_kw, most_kw = self._physics, now.estimate, limits.least_kw, limits.most_kw
         full_kw = physics.full_kw(conditions)
-        if self._lags:
+        if self._landing.lags:
             least_kw, most_kw = (
-                np.clip(coasting_kw + self._reached * end_kw, least_kw, most_kw)
+                np.clip(coasting_kw + self._landing.reached * end_kw, least_kw, most_kw)
                 for end_kw in (physics.min_kw, full_kw)
             )
         # Setpoints that act for only a part of their time, or may not land at all, are best left alone.
@@ -176,7 +172,7 @@ class Feedback:
                 stays, running = stays | refusing, np.where(refusing, learned.refusing[1], running)
             off_kw, step_kw = (
                 np.broadcast_to(coasting_kw, len(deaf))[units],
-                (self._reached * full_kw)[units],
+                (self._landing.reached * full_kw)[units],
             )
             least_kw, most_kw = least_kw.copy(), most_kw.copy()
             least_kw[units] = off_kw + step_kw * np.where(stays, running, ~can_off)[units]
@@ -210,81 +206,6 @@ class Feedback:
         off, on = (physics.advance(body, everyone, np.full(len(self._all), kw)).level[units] for kw in (0, 1))
         above_c = body.level[units] - (limits.lowest[units] + limits.highest[units]) / 2
         return -above_c / (on - off), np.sign(on - off) * above_c
-
-    def _aim(self, now: Situation) -> Aim:
-        """Lead the plan by the expected delay, within the period that each setpoint is meant for."""
-        believed = now.estimate.conditions
-        bias_kw = self._physics.baseline_kw(believed) - now.baseline_kw[0]
-        if not self._leads:
-            baseline_kw, weight = now.baseline_kw[0] + bias_kw, believed.present.astype(float)
-            zero_kw = weight @ baseline_kw if now.declared_kw is None else now.declared_kw[0]
-            total_kw = now.goal_kw[0] + zero_kw
-            return Aim(now.plan_kw[0], now.low_kw[0], now.high_kw[0], baseline_kw, weight, total_kw)
-
-        edges = np.cumsum([0, *(len(one.goal_kw) for one in (now, *now.ahead))])
-        last = edges[now.meant_for + 1] - 1
-        lead_min = self._lead_min + now.leaves_s / 60
-        ahead = np.clip(lead_min, edges[now.meant_for], last)
-        now = now.joined() if np.count_nonzero(now.meant_for) else now
-        row = ahead.astype(int)
-        rows = np.array([row, np.minimum(row + 1, last)])
-        shares = np.array([1 - (ahead - row), ahead - row])
-        plan_kw, low_kw, high_kw, baseline_kw, planned = (
-            table[rows, self._all]
-            for table in (now.plan_kw, now.low_kw, now.high_kw, now.baseline_kw, now.present)
-        )
-        there = np.where(planned == now.present[0], believed.present, planned)
-        weight = np.where(there[0] == there[1], there[0], (shares * there).sum(axis=0))
-        # Different delays lead to different rows, so each device is held to its own part of the plan.
-        middle = int(np.rint(ahead.mean()))
-        total_kw = (shares * planned * plan_kw).sum()
-        total_kw += now.goal_kw[middle] - now.present[middle] @ now.plan_kw[middle]
-        planned_zero_kw = (shares * planned * baseline_kw).sum()
-        plan_kw, low_kw, high_kw, baseline_kw = (
-            (shares * table).sum(axis=0) for table in (plan_kw, low_kw, high_kw, baseline_kw + bias_kw)
-        )
-        if now.declared_kw is None:
-            total_kw += now.present[middle] @ now.baseline_kw[middle] + weight @ baseline_kw - planned_zero_kw
-        else:
-            total_kw += now.declared_kw[middle]
-        aim = Aim(plan_kw, low_kw, high_kw, baseline_kw, weight, total_kw)
-        return self._caps.extended(aim, now.estimate, np.maximum(lead_min - ahead, 0)) if self._caps else aim
-
-    def _at_landing(
-        self, estimate: Estimate, leaves_min: Floats
-    ) -> tuple[FleetState, FleetConditions, Limits]:
-        """The state and the limits that a setpoint sent in this minute will meet."""
-        model, physics = self._model, self._physics
-        now, body, conditions = estimate.minute, estimate.body, estimate.conditions
-        if not self._leads:
-            return body, conditions, physics.limits(body, conditions)
-
-        soonest = int(model.whole_min.min())
-        ends = now + model.whole_min
-        body = model.roll(body, np.full(len(ends), now), ends, estimate.surprises, estimate.sent_kw, now)
-        conditions = model.conditions(now + soonest, estimate.surprises)
-        later_min = (model.whole_min - soonest).astype(float)
-        limits = physics.limits(body, conditions, later_min)
-        # The setpoint before holds for the first part of the minute.
-        part, held_kw = np.clip(model.delay_min % 1 + leaves_min, 0, 1), estimate.sent_kw[-1]
-        held_kw = np.where(np.isnan(held_kw), limits.uncontrolled_kw, held_kw)
-        output_kw = np.where(np.isnan(body.output_kw), limits.uncontrolled_kw, body.output_kw)
-        output_kw = held_kw + (output_kw - held_kw) * np.exp(-part / self._lag_min)
-        drawn_kw = np.minimum(
-            np.maximum(output_kw if self._lags else held_kw, limits.least_kw), limits.most_kw
-        )
-        after = physics.advance(body, conditions, drawn_kw * conditions.present)
-        kinds = tuple(
-            {**state, "level": state["level"] + part[own] * (later["level"] - state["level"])}
-            for own, state, later in zip(physics.parts, body.kinds, after.kinds, strict=True)
-        )
-        coming = model.conditions(now + int(np.ceil(self._lead_min.max())), estimate.surprises)
-        met = FleetConditions.of(
-            kind.anticipated(*both)
-            for kind, *both in zip(physics.models, conditions.kinds, coming.kinds, strict=True)
-        )
-        body = physics.arrive(FleetState(kinds, output_kw), conditions, met)
-        return body, met, physics.limits(body, met, np.asarray(later_min + part, float))
 
     def _deaf(self, estimate: Estimate) -> Flags:
         if not np.count_nonzero(self._bursts):

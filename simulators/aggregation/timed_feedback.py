@@ -102,7 +102,7 @@ class TimedFeedback(Feedback):
         physics, full_kw = self._physics, self._physics.full_kw(now.estimate.conditions)
         asked_kw = np.where(physics.relay, (setpoints_kw > full_kw / 2) * physics.max_kw, setpoints_kw)
         asked_kw = np.where(asked_kw < physics.min_charge_kw, np.minimum(asked_kw, 0.0), asked_kw)
-        return clip(coasting_kw + self._reached * asked_kw, choices.least_kw, choices.most_kw)
+        return clip(coasting_kw + self._landing.reached * asked_kw, choices.least_kw, choices.most_kw)
 
     def _deaf(self, estimate: Estimate) -> Flags:
         return self._unheard
