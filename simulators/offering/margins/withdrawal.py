@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr
 
 from evaluator import Band, Plan, Stores
 from evaluator.interface.band import with_note
@@ -36,6 +35,8 @@ def overstepped(band: Band, previous_kw: float, limits_kw: Floats) -> Flags:
 
 def chance_of_a_sudden_car(study: Study, forecast: Forecast, plan: Plan, noise_kw: float) -> Floats:
     """For each period: the chance that a car spoils it, by a change of its power that nobody foresees."""
+    from scipy.special import ndtr  # slow to import
+
     window, error = forecast.window, study.scenario.forecast_error
     tolerance_kw, noise_kw = study.scenario.tracking.tolerance_kw + 1e-5, max(noise_kw, 1e-9)
 
