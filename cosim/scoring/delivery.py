@@ -101,8 +101,8 @@ def _text(found: dict[str, Any], hopeless: bool, emptied: bool) -> str:
         )
     if emptied:
         return (
-            f"The margins for {goal} leave most periods no wider than twice the tolerance, which promises "
-            f"nothing. Remove the largest cause, or lower the target. {text}"
+            f"The margins for {goal} leave most periods not firm, or no wider than twice the tolerance, "
+            f"which promises nothing. Remove the largest cause, or lower the target. {text}"
         )
     offered, delivered = found["pilot_periods"], found["pilot_delivered"]
     record = f"{delivered} of {offered} offered periods were delivered"

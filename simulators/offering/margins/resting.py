@@ -42,32 +42,38 @@ class Resting:
         holds = caution and caution.width_share > _LEAST_SHARE and self._noise.bearable(caution.noise_kw)
         return np.asarray(self._may_rest & np.isnan(estimate.sent_kw[-1]) & bool(holds))
 
-    def margins(self, forecast: Forecast, units: Flags) -> tuple[Margin, Margin]:
-        """These units keep their baseline, and the stores keep the means to make up for what they do draw.
+    def margin(self, forecast: Forecast, units: Flags) -> Margin:
+        """These units keep their baseline, and the stores keep the power to make up for what they do draw."""
+        reach_kw = np.zeros(forecast.active.shape)
+        if stores := forecast.window.stores:
+            reach_kw = self._of_stores(forecast, np.add(stores.charge_kw, stores.discharge_kw) / 2)
+        spread_kw = self._spread_kw(*self._rooms(forecast, units))
+        used = (reach_kw > 0) * (spread_kw / np.maximum(reach_kw.sum(axis=1), 1e-9))[:, None]
+        share = 1 - np.minimum(_POWER_DEVIATIONS * used, 0.5)
+        return Margin(power_share=share, swing_kw=np.where(units[forecast.device], 0.0, np.inf))
 
-        The second margin is the further energy that they keep if there is width to spare.
-        """
-        window, rooms = forecast.window, len(self._study.tcls)
-        on, baseline_kw = forecast.active[:, :rooms] & units[:rooms], forecast.baseline_kw[:, :rooms]
-        reach_kw, holds_kwh = np.zeros((2, *forecast.active.shape))
-        if stores := window.stores:
-            columns = slice(rooms, rooms + np.size(stores.energy_kwh))
-            there, both_ways = forecast.active[:, columns], np.greater(stores.discharge_kw, 0)
-            reach_kw[:, columns] = there * np.add(stores.charge_kw, stores.discharge_kw) / 2
-            holds_kwh[:, columns] = there * both_ways * np.subtract(stores.max_kwh, stores.min_kwh)
-        used = (reach_kw > 0) * (self._spread_kw(on, baseline_kw) / np.maximum(reach_kw.sum(axis=1), 1e-9))[
-            :, None
-        ]
-        drift_kwh = (
-            unlearned_share(window.start_min) * forecast_spread_kw(self._study, on, baseline_kw).cumsum() / 60
-        )
-        drift_kwh = holds_kwh * (drift_kwh / np.maximum(holds_kwh.sum(axis=1), 1e-9))[:, None]
-        least_kwh, more_kwh = _ENERGY_DEVIATIONS * drift_kwh, _SPARE_ENERGY_DEVIATIONS * drift_kwh
-        share, swing_kw = (
-            1 - np.minimum(_POWER_DEVIATIONS * used, 0.5),
-            np.where(units[forecast.device], 0.0, np.inf),
-        )
-        return Margin(least_kwh, least_kwh, share, swing_kw), Margin(more_kwh, more_kwh)
+    def energy_margins(self, forecast: Forecast, units: Flags) -> tuple[Margin, Margin]:
+        """What the stores keep for the error in these units' energy, and what more if width is to spare."""
+        holds_kwh = np.zeros(forecast.active.shape)
+        if stores := forecast.window.stores:
+            range_kwh = np.subtract(stores.max_kwh, stores.min_kwh)
+            holds_kwh = self._of_stores(forecast, np.greater(stores.discharge_kw, 0) * range_kwh)
+        spread_kw = forecast_spread_kw(self._study, *self._rooms(forecast, units))
+        total_kwh = unlearned_share(forecast.window.start_min) * spread_kw.cumsum() / 60
+        spread_kwh = holds_kwh * (total_kwh / np.maximum(holds_kwh.sum(axis=1), 1e-9))[:, None]
+        least_kwh, more_kwh = _ENERGY_DEVIATIONS * spread_kwh, _SPARE_ENERGY_DEVIATIONS * spread_kwh
+        return Margin(least_kwh, least_kwh), Margin(more_kwh, more_kwh)
+
+    def _rooms(self, forecast: Forecast, units: Flags) -> tuple[Flags, Floats]:
+        """Minutes x rooms: which of these units are on, and the baselines."""
+        rooms = len(self._study.tcls)
+        return forecast.active[:, :rooms] & units[:rooms], forecast.baseline_kw[:, :rooms]
+
+    def _of_stores(self, forecast: Forecast, values: Floats) -> Floats:
+        """Minutes x columns: each store's value while it is there, and 0 for the rest."""
+        row, rooms = np.zeros(len(forecast.device)), len(self._study.tcls)
+        row[rooms : rooms + len(values)] = values
+        return np.asarray(forecast.active * row)
 
     def _possible(self) -> bool:
         """Whether owners change setpoints, and the aggregator can follow each thermostat."""

@@ -92,7 +92,7 @@ class TargetBands:
         step_kw = self._steps.step_kw(forecast.device, evaluated.device_width_kw, *known)
         # A battery's range is limited by its energy, so it has no width to spare.
         spare = math.isfinite(step_kw) and self._settings.shape == "box"
-        if spare and (more := _within_spare_width(evaluated, margins, *wanted, step_kw)):
+        if spare and (more := _within_spare_width(evaluated, margins, wanted, step_kw)):
             # The stores now take more of a step, so a lost message misses more.
             margins = more
             step_kw = min(step_kw, self._steps.step_kw(forecast.device, evaluated.device_width_kw, *known))
@@ -111,13 +111,12 @@ class TargetBands:
             narrowing = replace(narrowing, first_step_kw=max(limits_kw[0], 0.0))
         full_kw = (evaluated.full.upper_kw - evaluated.full.lower_kw) * evaluated.full.firm
         band = evaluated.band(narrowing) if causes else evaluated.full
+        chance = chance_of_a_sudden_car(self._study, forecast, band, noise_kw)
         unsafe = {
-            "link": overstepped(band, evaluated.previous_kw, limits_kw),
+            "off_plan": chance > 2 * self._risk,
             "cycles": after_a_setback(self._study, forecast),
+            "link": overstepped(band, evaluated.previous_kw, limits_kw),
         }
-        if band.plan:
-            chance = chance_of_a_sudden_car(self._study, forecast, band.plan, noise_kw)
-            unsafe["off_plan"] = chance > 2 * self._risk
         band, cost_shares = without(band, unsafe, full_kw, evaluated.cost_shares(causes))
         account = Account(
             full_kw,
@@ -130,8 +129,8 @@ class TargetBands:
 
     def _margins(
         self, forecast: Forecast, estimate: Estimate, late: Lateness, resting: Flags
-    ) -> tuple[dict[str, Margin], tuple[str, Margin]]:
-        """The margins by cause, and one more that is worth only the width which the steps leave unused."""
+    ) -> tuple[dict[str, Margin], Margin]:
+        """The margins by cause, and one more against forecast error that may take only spare width."""
         controlled = replace(forecast, active=forecast.active & ~resting[forecast.device])
         kept_c = self._weak.kept_c(estimate)
         margins = device_margins(self._study, controlled, self._risk, kept_c)
@@ -139,9 +138,10 @@ class TargetBands:
         if self._steps.usual_min.any():
             margins["link"] = late.margin()
         if not resting.any():
-            return margins, ("forecast", owners)
-        least, more = self._resting.margins(forecast, resting)
-        return margins | {"comfort": combined([least, owners])}, ("comfort", more)
+            return margins, owners
+        energy, more = self._resting.energy_margins(forecast, resting)
+        margins["forecast"] = combined([margins.get("forecast", Margin()), owners, energy])
+        return margins | {"comfort": self._resting.margin(forecast, resting)}, more
 
     def _narrowing(self, forecast: Forecast, caution: Caution, step_kw: float, noise_kw: float) -> Narrowing:
         """The limit on steps and the share of the width, as the record has corrected them."""
@@ -171,14 +171,14 @@ class TargetBands:
 
 
 def _within_spare_width(
-    evaluated: NarrowedWindow, margins: dict[str, Margin], cause: str, wanted: Margin, step_kw: float
+    evaluated: NarrowedWindow, margins: dict[str, Margin], wanted: Margin, step_kw: float
 ) -> dict[str, Margin] | None:
     """Have the window keep as much of the wanted margin as the limit on steps leaves room for, if any."""
     if not np.any(wanted.above_floor + wanted.below_ceiling):
         return None
     for share in (1, 1 / 2, 1 / 4):
         part = Margin(share * wanted.above_floor, share * wanted.below_ceiling)
-        evaluated.keep(more := margins | {cause: combined([margins.get(cause, Margin()), part])})
+        evaluated.keep(more := margins | {"forecast": combined([margins.get("forecast", Margin()), part])})
         if evaluated.device_width_kw.sum() >= _SPARE * step_kw:
             return more
     evaluated.keep(margins)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
-from evaluator import Band, Plan, Stores
+from evaluator import Band, Stores
 from evaluator.interface.band import with_note
 from scenarios.arrays import Flags, Floats
 from scenarios.study import Study
@@ -33,7 +34,7 @@ def overstepped(band: Band, previous_kw: float, limits_kw: Floats) -> Flags:
     return np.asarray(steps_kw > _STEP_SLACK * limits_kw + 1e-3)
 
 
-def chance_of_a_sudden_car(study: Study, forecast: Forecast, plan: Plan, noise_kw: float) -> Floats:
+def chance_of_a_sudden_car(study: Study, forecast: Forecast, band: Band, noise_kw: float) -> Floats:
     """For each period: the chance that a car spoils it, by a change of its power that nobody foresees."""
     from scipy.special import ndtr  # slow to import
 
@@ -44,7 +45,7 @@ def chance_of_a_sudden_car(study: Study, forecast: Forecast, plan: Plan, noise_k
         return np.asarray(ndtr((power_kw - tolerance_kw) / noise_kw) - ndtr(-tolerance_kw / noise_kw))
 
     chance = np.zeros(window.window_min)
-    if stores := window.stores:
+    if (stores := window.stores) and (plan := band.plan):
         columns = slice(len(study.tcls), len(study.tcls) + np.size(stores.energy_kwh))
         there = forecast.active[:, columns]
         if error.departure_early_min:
@@ -106,20 +107,21 @@ def after_a_setback(study: Study, forecast: Forecast) -> Flags:
 def without(
     band: Band, unsafe: dict[str, Flags], full_kw: Floats, cost_shares: dict[str, float]
 ) -> tuple[Band, dict[str, float]]:
-    """The band in which the unsafe periods are not firm, and the causes' shares with their width.
+    """The band in which the unsafe periods are not firm, and each cause's share of the lost width.
 
-    A box shrinks to the middle of its plan there.
+    A box shrinks to the middle of its plan there. All of such a period's width goes to its cause.
     """
-    width_kw, middle_kw = (band.upper_kw - band.lower_kw) * band.firm, (band.lower_kw + band.upper_kw) / 2
-    lost_kw = max(float((full_kw - width_kw).sum()), 1e-9)
-    costs_kw = {cause: share * lost_kw for cause, share in cost_shares.items()}
+    lost_kw = np.maximum(full_kw - (band.upper_kw - band.lower_kw) * band.firm, 0)
+    middle_kw, taken_kw = (band.lower_kw + band.upper_kw) / 2, {}
     for cause, periods in unsafe.items():
         if (periods := periods & band.firm).any():
-            costs_kw[cause] = costs_kw.get(cause, 0.0) + float(width_kw[periods].sum()) + 1e-9
+            taken_kw[cause], lost_kw[periods] = float(full_kw[periods].sum()) + 1e-9, 0
             closed = periods & (band.battery is None)
             lower_kw, upper_kw = (np.where(closed, middle_kw, one) for one in (band.lower_kw, band.upper_kw))
             band = replace(band, lower_kw=lower_kw, upper_kw=upper_kw, firm=band.firm & ~periods)
             band = with_note(
                 band, f"the target leaves {periods.sum()} of the periods not firm: {_REASONS[cause]}"
             )
+    costs_kw = Counter({cause: share * (float(lost_kw.sum()) + 1e-9) for cause, share in cost_shares.items()})
+    costs_kw.update(taken_kw)
     return band, {cause: cost_kw / sum(costs_kw.values()) for cause, cost_kw in costs_kw.items()}

@@ -58,7 +58,8 @@ def test_the_chance_of_an_early_departure_is_that_of_its_law(tmp_path):
     parts = Participants(study, None)
     forecast = parts.service.forecast(parts.observe(0), None)
     power_kw = np.repeat([7.0, 0, 7, 0], 15)[:, None]
-    chance = chance_of_a_sudden_car(study, forecast, Plan(power_kw, power_kw), 0.0)
+    band = Band(lower_kw=[7, 0, 7, 0], upper_kw=[7, 0, 7, 0], plan=Plan(power_kw, power_kw))
+    chance = chance_of_a_sudden_car(study, forecast, band, 0.0)
     assert chance == pytest.approx([math.exp(-75.5 / 20), 0, math.exp(-45.5 / 20) - math.exp(-60.5 / 20), 0])
 
 
