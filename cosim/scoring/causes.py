@@ -49,13 +49,14 @@ class Causes:
     def explain(
         self,
         band: Band,
+        holdable: Flags,
         judged: Tracking,
         allowance_kw_min: Floats,
         error_kw: Floats,
         evidence: Floats,
         at_limit: Flags,
     ) -> list[str]:
-        """A cause for each period; empty where it was delivered."""
+        """A cause for each period that was missed, or else "". A `holdable` one is firm without a target."""
         causes = []
         for period, delivered in enumerate(judged.delivered):
             minutes = slice(period * self._period_min, (period + 1) * self._period_min)
@@ -64,7 +65,7 @@ class Causes:
                 causes.append("")
             elif band.status == "fallback":
                 causes.append("evaluator fallback")
-            elif not band.firm[period]:
+            elif not holdable[period]:
                 causes.append("feeder" if at_limit[minutes].any() else "device limits")
             else:
                 failing = np.abs(error_kw[minutes]) > self._tracking.tolerance_kw

@@ -16,7 +16,7 @@ from simulators.state import Arrays
 
 # A run refutes its target if a fleet that just meets it would miss so many periods less often than this.
 _SIGNIFICANCE = 0.025
-_COUNTS = ("periods", "wide", "emptied", "offered", "missed", "unattainable", "limited")
+_COUNTS = ("periods", "wide", "emptied", "given_up", "offered", "missed", "unattainable", "limited")
 _SUMS = (*_COUNTS, "full_kw", "width_kw", "share", "step_kw")
 
 
@@ -41,6 +41,7 @@ class DeliveryAccount:
             "periods": count,
             "wide": wide.sum(),
             "emptied": (wide & ~offered).sum(),
+            "given_up": (wide & ~band.firm[:count]).sum(),
             "unattainable": count * (not account.attainable),
             "full_kw": full_kw,
             "width_kw": width_kw,
@@ -80,7 +81,7 @@ class DeliveryAccount:
             "pilot_delivered": offered - missed,
             "pilot_width_kw": sums["width_kw"] / periods,
         }
-        return found | {"text": _text(found, hopeless, emptied)}
+        return found | {"text": _text(found, hopeless, emptied, int(sums["given_up"]))}
 
     def snapshot(self) -> Arrays:
         return {name: np.asarray(value) for name, value in self._sums.items()}
@@ -89,11 +90,13 @@ class DeliveryAccount:
         self._sums |= {name: float(value) for name, value in saved.items()}
 
 
-def _text(found: dict[str, Any], hopeless: bool, emptied: bool) -> str:
+def _text(found: dict[str, Any], hopeless: bool, emptied: bool, given_up: int) -> str:
     goal = f"the delivery target of {100 * found['target']:g} %"
     costs = [f"{kw:.1f} kW to {CAUSES[cause]}" for cause, kw in found["costs_kw"].items() if kw >= 0.05]
     kept = f"the band keeps {found['width_kw']:.1f} of its full {found['full_width_kw']:.1f} kW"
     text = f"For {goal}, {kept}. It lost {', '.join(costs)}." if costs else f"No margin is needed for {goal}."
+    if given_up:
+        text += f" No margin could make {given_up} of the periods safe, and the band calls those not firm."
     if hopeless:
         return (
             f"No width can reach {goal} here: the error under a steady command exceeds the tolerance. "

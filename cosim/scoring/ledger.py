@@ -139,7 +139,10 @@ class Ledger:
             tolerance_kw=tracking.tolerance_kw,
         )
         error_kw = rows["measured_kw"] - rows["command_kw"]
-        causes = self._causes.explain(offer.band, judged, allowance, error_kw, rows["evidence"], at_limit)
+        holdable = offer.band.firm | (offer.account is not None and offer.account.full_kw > 0)
+        causes = self._causes.explain(
+            offer.band, holdable, judged, allowance, error_kw, rows["evidence"], at_limit
+        )
         return {
             "periods/start_min": offer.start_min + length * np.arange(count),
             "periods/firm": np.array(offer.band.firm[:count], bool),

@@ -29,6 +29,8 @@ class Timing:
         How long before a minute's start the last setpoint usually lands; above 0, and at most 60.
     report_age_min : ndarray of int
         How old the newest report gets between two regular ones, at the median delay.
+    answer_min : ndarray
+        How long after a device's own act a setpoint that answers it lands.
     """
 
     def __init__(self, study: Study) -> None:
@@ -51,6 +53,7 @@ class Timing:
         self.settled_s: Floats = 60 - self.down_s % 60
         late_min = np.ceil((self.up_s - self.settled_s / 2) / 60).astype(np.int64)
         self.report_age_min: Ints = late_min + every_min - 1
+        self.answer_min: Floats = np.maximum(self.report_age_min, 0) + self.down_s / 60
 
 
 def _stay_s(gateway: GatewayTable, size_bytes: int, per_min: float, together: int) -> float:

@@ -32,7 +32,7 @@ def test_resting_rooms_are_their_shadows_and_resume(changes):
 def test_units_are_woken_when_the_stores_fall_short():
     """It is milder than forecast, and the stores fill up with what the rooms leave."""
     changes = NOON | {"dispatch.pattern": "upper", "ev.initial_kwh": 50, "time.update_min": 60}
-    truth = load_study("rough-day", changes | {"weather.ambient_c": 12.5})
+    truth = load_study("rough-day", changes | {"weather.ambient_c": 13.5})
     played = replay(load_study("rough-day", changes), None, truth=truth)
     woken = np.isfinite(played.end.arrays["dispatcher/sent_kw"][:100])
     assert 0 < woken.sum() < 100 and played.arrays["periods/delivered"][-1]
@@ -46,6 +46,7 @@ def test_units_are_woken_when_the_stores_fall_short():
         "communication.report_every_min=5",
         "communication.burst_min=10",
         "tracking.tolerance_kw=10",
+        "dispatch.notice_s=180",
     ],
 )
 def test_units_are_controlled_where_resting_is_needless_or_would_cost_the_target(change):

@@ -38,10 +38,7 @@ class Noise:
     def __init__(self, study: Study, risk: float) -> None:
         self._study, self._physics, timing = study, Physics.of_forecast(study), Timing(study)
         self._risk, self._loss = risk, setpoint_loss(study)[self._physics.layout.link]
-        ahead_min, protocol = (
-            np.maximum(timing.report_age_min, 0) + timing.down_s / 60,
-            study.scenario.communication.protocol,
-        )
+        ahead_min, protocol = timing.answer_min, study.scenario.communication.protocol
         # From an owner's act until the setpoints that make up for it have landed.
         self._unanswered_min = 1 + ahead_min
         open_loop = study.scenario.dispatch.aggregator == "open-loop"
@@ -55,6 +52,8 @@ class Noise:
         # A thermostat switches at a minute's start, which a setpoint that lands within one cannot match.
         part = (protocol == "setpoint") * (timing.down_s / 60 % 1)
         self._unmatched = 3 / 8 * part * (1 - part) + _MISTIMED * ahead_min**2 + self._loss / 10
+        # With notice, a period's last setpoint holds until the next period's first lands, at its very start.
+        self._unmatched += part**2 * bool(study.scenario.dispatch.notice_s)
 
     def spread_kw(self, active: Flags, baseline_kw: Floats, resting: Flags, span_min: int) -> float:
         """The standard deviation of one minute's error, while the `resting` units follow their thermostats.

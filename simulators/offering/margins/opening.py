@@ -22,14 +22,13 @@ class Opening(NamedTuple):
 
 def opening_of(study: Study, forecast: Forecast, unseen: Flags) -> Opening:
     """The `unseen` units get no setpoint and have not reported yet."""
-    rooms, timing = len(study.tcls), Timing(study)
+    rooms = len(study.tcls)
     on, baseline_kw = forecast.active[0, :rooms], forecast.baseline_kw[0, :rooms]
     stepped_kw, unseen_kw = (
         float(forecast_spread_kw(study, on & which, baseline_kw))
         for which in (~unseen[:rooms], unseen[:rooms])
     )
-    answer_min = np.maximum(timing.report_age_min, 0) + timing.down_s / 60
-    return Opening(stepped_kw, unseen_kw, float(answer_min[unseen].max(initial=0)))
+    return Opening(stepped_kw, unseen_kw, float(Timing(study).answer_min[unseen].max(initial=0)))
 
 
 def forecast_spread_kw(study: Study, on: Flags | Floats, baseline_kw: Floats) -> Floats:

@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from evaluator import Band
 from scenarios.arrays import Floats, Ints, random_stream
 from scenarios.devices.links import Link
 from scenarios.study import Study
@@ -14,6 +15,7 @@ from simulators.channel.delays import Delays, least_delay_s, typical_delay_s
 from simulators.channel.timing import MISSED_IN_A_BURST, Timing
 from simulators.devices.physics import Physics
 from simulators.estimation.near_misses import answer_min
+from simulators.offering.forecast import Forecast
 from simulators.offering.margins.opening import Opening
 
 # Samples of each link, and of the fleet for each miss that is allowed. The limit then varies by about 2 %.
@@ -109,6 +111,20 @@ class StepLimit:
     def uneven_step_kw(self, device: Ints, parts_kw: Floats, noise_kw: float, late_min: float) -> float:
         """The same for a step that the devices share in these proportions, of which some are above 0."""
         return max(_USED * self._limit_kw(self._landing_min, device, parts_kw, noise_kw, late_min), 1e-3)
+
+    def as_planned_kw(self, forecast: Forecast, band: Band, noise_kw: float) -> float:
+        """The lowest limit that a step within a box exceeds, as its plan shares that out; otherwise inf."""
+        if self.prompt or band.battery or (plan := band.plan) is None:
+            return math.inf
+        limits_kw, period_min = [math.inf], forecast.window.period_min
+        for minute in range(period_min, forecast.window.window_min, period_min):
+            there = forecast.active[minute - 1 : minute + 1].all(axis=0)
+            for before_kw, after_kw in ((plan.low_kw, plan.high_kw), (plan.high_kw, plan.low_kw)):
+                parts_kw = there * (after_kw[minute] - before_kw[minute - 1])
+                if (step_kw := abs(parts_kw.sum())) > 1e-3:
+                    limit_kw = self.uneven_step_kw(forecast.device, np.abs(parts_kw), noise_kw, 0.0)
+                    limits_kw += [limit_kw] * bool(limit_kw < step_kw)
+        return min(limits_kw)
 
     def opening_kw(
         self, device: Ints, width_kw: Floats, taken_kw: Floats, noise_kw: float, opening: Opening

@@ -41,6 +41,7 @@ CAUSES = {
     "cycles": "minimum cycles",
     "lag": "lag",
     "off_plan": "cars off plan",
+    "setbacks": "planned changes of setpoint",
     "comfort": "units left to their thermostats",
     "record": "the record of misses",
 }
@@ -97,7 +98,7 @@ class TargetBands:
             margins = more
             step_kw = min(step_kw, self._steps.step_kw(forecast.device, evaluated.device_width_kw, *known))
         limits_kw = np.full(len(evaluated.full.firm), step_kw)
-        if window.previous_command_kw is None:
+        if opens := window.previous_command_kw is None:
             error = opening_of(self._study, forecast, resting & (estimate.reports.minute < 0))
             limits_kw[0] = self._first_step_kw(evaluated, forecast, error, noise_kw, step_kw)
 
@@ -111,10 +112,16 @@ class TargetBands:
             narrowing = replace(narrowing, first_step_kw=max(limits_kw[0], 0.0))
         full_kw = (evaluated.full.upper_kw - evaluated.full.lower_kw) * evaluated.full.firm
         band = evaluated.band(narrowing) if causes else evaluated.full
+        if opens and (least_kw := self._steps.as_planned_kw(forecast, band, noise_kw)) < narrowing.step_kw:
+            # The chargers' takeover leaves them more than an even part of the steps.
+            narrowing = replace(
+                narrowing, step_kw=least_kw, first_step_kw=min(narrowing.steps_kw(1)[0], least_kw)
+            )
+            band = evaluated.band(narrowing)
         chance = chance_of_a_sudden_car(self._study, forecast, band, noise_kw)
         unsafe = {
             "off_plan": chance > 2 * self._risk,
-            "cycles": after_a_setback(self._study, forecast),
+            "setbacks": after_a_setback(self._study, forecast, resting),
             "link": overstepped(band, evaluated.previous_kw, limits_kw),
         }
         band, cost_shares = without(band, unsafe, full_kw, evaluated.cost_shares(causes))

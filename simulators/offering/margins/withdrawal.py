@@ -11,14 +11,16 @@ from evaluator import Band, Stores
 from evaluator.interface.band import with_note
 from scenarios.arrays import Flags, Floats
 from scenarios.study import Study
+from simulators.channel.timing import Timing
 from simulators.devices.kinds.rooms.owners import Timetable
+from simulators.devices.layout import Layout
 from simulators.offering.forecast import Forecast
 
 # For each cause of the account, why it can take a period.
 _REASONS = {
     "link": "no step that the links can carry leads there",
     "off_plan": "a car that may be off plan draws too much",
-    "cycles": "many on/off units follow a new setpoint",
+    "setbacks": "many on/off units follow a new setpoint",
 }
 _STEP_SLACK = 1.1  # the limit on steps is soft, and sampled
 _LONGEST_RECOVERY_MIN = 120
@@ -26,12 +28,19 @@ _LONGEST_RECOVERY_MIN = 120
 
 def overstepped(band: Band, previous_kw: float, limits_kw: Floats) -> Flags:
     """The periods into which the devices' own needs force a larger step than the links can carry."""
+    lower_kw, upper_kw = (np.append(previous_kw, edge_kw) for edge_kw in (band.lower_kw, band.upper_kw))
+    steps_kw = np.maximum(upper_kw[1:] - lower_kw[:-1], upper_kw[:-1] - lower_kw[1:])
     if band.battery:
-        steps_kw = np.broadcast_to(band.battery.ramp_kw, len(limits_kw))
-    else:
-        lower_kw, upper_kw = (np.append(previous_kw, edge_kw) for edge_kw in (band.lower_kw, band.upper_kw))
-        steps_kw = np.maximum(upper_kw[1:] - lower_kw[:-1], upper_kw[:-1] - lower_kw[1:])
+        steps_kw = np.minimum(steps_kw, band.battery.ramp_kw)
     return np.asarray(steps_kw > _STEP_SLACK * limits_kw + 1e-3)
+
+
+def _unanswered(study: Study) -> tuple[Floats, Floats]:
+    """For each device: the usual share of a minute before its own act is answered, and the chance of all."""
+    timing, link = Timing(study), Layout(study).link
+    lost = np.array([one.up.loss for one in study.links])[link]
+    open_loop = study.scenario.dispatch.aggregator == "open-loop"
+    return np.minimum(timing.answer_min + open_loop, 1), np.minimum(lost + timing.up_s / 60, 1)
 
 
 def chance_of_a_sudden_car(study: Study, forecast: Forecast, band: Band, noise_kw: float) -> Floats:
@@ -41,13 +50,16 @@ def chance_of_a_sudden_car(study: Study, forecast: Forecast, band: Band, noise_k
     window, error = forecast.window, study.scenario.forecast_error
     tolerance_kw, noise_kw = study.scenario.tracking.tolerance_kw + 1e-5, max(noise_kw, 1e-9)
 
-    def spoils(power_kw: Floats) -> Floats:
-        return np.asarray(ndtr((power_kw - tolerance_kw) / noise_kw) - ndtr(-tolerance_kw / noise_kw))
-
     chance = np.zeros(window.window_min)
     if (stores := window.stores) and (plan := band.plan):
         columns = slice(len(study.tcls), len(study.tcls) + np.size(stores.energy_kwh))
         there = forecast.active[:, columns]
+        usual, unseen = (one[forecast.device[columns]] for one in _unanswered(study))
+
+        def spoils(power_kw: Floats) -> Floats:
+            calm, *shares = (ndtr((part * power_kw - tolerance_kw) / noise_kw) for part in (0, usual, 1))
+            return np.asarray((1 - unseen) * shares[0] + unseen * shares[1] - calm)
+
         if error.departure_early_min:
             power_kw = np.maximum(np.abs(plan.low_kw), np.abs(plan.high_kw))[:, columns]
             leaves = _leaves_early(stores, there, error.departure_early_min, window.start_min > 0)
@@ -76,7 +88,7 @@ def _comes_in_need(stores: Stores, there: Flags, mean_min: float) -> Floats:
     return np.asarray(in_need * np.exp(-late_min / mean_min) * -np.expm1(-1 / mean_min))
 
 
-def after_a_setback(study: Study, forecast: Forecast) -> Flags:
+def after_a_setback(study: Study, forecast: Forecast, resting: Flags) -> Flags:
     """The periods in which many on/off units are on their way to a setpoint that they all got at once.
 
     They switch together and by themselves, and most cannot be moved until their rooms have arrived.
@@ -95,7 +107,9 @@ def after_a_setback(study: Study, forecast: Forecast) -> Flags:
             swing_kw = np.maximum(
                 np.where(changes_c[row] > 0, tcls.rated_kw - baseline_kw, baseline_kw), 1e-9
             )
-            sudden_kw = swing_kw * np.minimum(size_c / np.maximum(tcls.comfort_c, 1e-9), 1)
+            # A controlled unit switches by itself only if its room is then outside the comfort range.
+            switching = np.clip(size_c / np.maximum(tcls.comfort_c, 1e-9) - ~resting[: len(tcls)] / 2, 0, 1)
+            sudden_kw = swing_kw * switching * _unanswered(study)[0][: len(tcls)]
             way_min = np.minimum(
                 60 * size_c * tcls.capacitance_kwh_per_c / tcls.cop / swing_kw, _LONGEST_RECOVERY_MIN
             )

@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 from cosim.loop.participants import Participants
 from cosim.loop.replay import replay
-from evaluator import Band, Plan
+from evaluator import Band, Plan, VirtualBattery
 from scenarios.loading import load_study
 from simulators.offering.margins.opening import Opening
 from simulators.offering.margins.steps import StepLimit
@@ -52,9 +52,17 @@ def test_a_forced_step_is_found_in_either_direction():
     assert overstepped(band, -70, np.full(4, 100)).tolist() == [True, False, False, True]
 
 
+def test_a_battery_without_a_ramp_limit_has_the_steps_of_its_box():
+    battery = VirtualBattery(min_kwh=[-9, -9], max_kwh=[9, 9], period_min=15)
+    band = Band(lower_kw=[0, 0], upper_kw=[50, 150], battery=battery)
+    assert overstepped(band, 0, np.full(2, 100)).tolist() == [False, True]
+
+
 def test_the_chance_of_an_early_departure_is_that_of_its_law(tmp_path):
     car = {**CAR, "arrival": "00:00", "departure": "01:30"}
-    study = study_of(tmp_path, ev=[car], forecast_error={"departure_early_min": 20}, evaluation=TARGET)
+    study = study_of(
+        tmp_path, ev=[car], forecast_error={"departure_early_min": 20}, communication={"latency_s": 60}
+    )
     parts = Participants(study, None)
     forecast = parts.service.forecast(parts.observe(0), None)
     power_kw = np.repeat([7.0, 0, 7, 0], 15)[:, None]
@@ -63,7 +71,7 @@ def test_the_chance_of_an_early_departure_is_that_of_its_law(tmp_path):
     assert chance == pytest.approx([math.exp(-75.5 / 20), 0, math.exp(-45.5 / 20) - math.exp(-60.5 / 20), 0])
 
 
-@pytest.mark.parametrize("shape", ["box", "battery"])
+@pytest.mark.parametrize(("shape", "latency_s"), [("box", 30), ("battery", 30), ("box", 0)])
 @pytest.mark.parametrize(
     ("error", "firm"),
     [
@@ -72,8 +80,9 @@ def test_the_chance_of_an_early_departure_is_that_of_its_law(tmp_path):
         ({"arrival_late_min": 5}, [1, 0, 0, 1]),
     ],
 )
-def test_no_period_hangs_on_a_car_that_must_charge_and_may_be_away(tmp_path, shape, error, firm):
-    """The car needs 27 minutes at 60 kW, and leaves at 00:45."""
+def test_no_period_hangs_on_a_car_that_must_charge_and_may_be_away(tmp_path, shape, latency_s, error, firm):
+    """The car needs 27 minutes at 60 kW, and leaves at 00:45. A perfect link answers its absence at once."""
+    firm = firm if latency_s else [1, 1, 1, 1]
     stay = {"arrival": "00:05" if "departure_early_min" in error else "00:15", "departure": "00:45"}
     car = {**CAR, **stay, "charge_kw": 60, "max_kwh": 60, "initial_kwh": 20, "target_kwh": 44.3}
     study = study_of(
@@ -81,7 +90,8 @@ def test_no_period_hangs_on_a_car_that_must_charge_and_may_be_away(tmp_path, sha
         ev=[car],
         battery=[{**BATTERY, "count": 8}],
         forecast_error=error,
-        tracking={"tolerance_kw": 15},
+        communication={"latency_s": latency_s},
+        tracking={"tolerance_kw": 15, "allowance_kw_min": 600},
         evaluation=TARGET | {"shape": shape},
     )
     parts = Participants(study, None)
@@ -91,7 +101,7 @@ def test_no_period_hangs_on_a_car_that_must_charge_and_may_be_away(tmp_path, sha
     assert shape == "battery" or (band.upper_kw == band.lower_kw)[~band.firm].all()
 
 
-@pytest.mark.parametrize(("count", "firm"), [(2, [1, 1, 1, 1]), (40, [1, 0, 0, 1])])
+@pytest.mark.parametrize(("count", "firm"), [(2, [1, 1, 1, 1]), (80, [1, 0, 0, 1])])
 def test_no_period_is_promised_while_many_units_follow_a_setback(tmp_path, count, firm):
     """With its unit off, such a room cools by 1 C in about 60 x 2 / (2.5 x 2) = 24 minutes."""
     rooms = {**ROOM, "count": count, "control": "on-off", "setpoints": {"00:16": 19}, "setpoint_c": 20}
