@@ -138,9 +138,8 @@ class BandProgram:
         inner, outer = (1 - narrowing.share) / 2, (1 + narrowing.share) / 2
         now, before = np.eye(problem.periods)[:, None], np.eye(problem.periods, k=-1)[:, None]
         lower, upper = np.array([[outer], [inner]]), np.array([[inner], [outer]])
-        self._step_terms = np.concatenate([now * upper - before * lower, before * upper - now * lower])[
-            limited
-        ]
+        rises, falls = now * upper - before * lower, before * upper - now * lower
+        self._step_terms = np.concatenate([rises, falls])[limited]
         first_kw = now[:, 0, 0] * problem.previous_kw
         self._step_kw = (limits_kw + np.concatenate([first_kw, -first_kw]))[limited]
         on_lift, on_width = self._step_terms.sum(axis=1), self._step_terms[:, 1, self.wide]
@@ -148,7 +147,9 @@ class BandProgram:
         for terms, columns in ((on_lift * problem.firm, self._lift), (on_width, self._width)):
             row, column = np.nonzero(terms)
             builder.enter(self._steps[row], columns[column], terms[row, column])
-        step_kw = max(narrowing.step_kw, 1e-3 * self.scale_kw) if limited.all() else self.scale_kw
+        step_kw = (
+            max(narrowing.step_kw, 1e-3 * self.scale_kw) if narrowing.step_kw < np.inf else self.scale_kw
+        )
         self._oversteps = builder.columns(len(self._steps), step_kw, tuning.OVERSTEP_COST / step_kw)
         builder.enter(self._steps, self._oversteps, -1)
         builder.enter(self._steps, builder.columns(len(self._steps), step_kw), 1)

@@ -109,3 +109,21 @@ def test_no_period_is_promised_while_many_units_follow_a_setback(tmp_path, count
     study = study_of(tmp_path, tcl=[rooms], weather={"ambient_c": 10}, evaluation=TARGET, **LATE)
     parts = Participants(study, None)
     assert parts.service.offer(parts.observe(0), None).band.firm.tolist() == firm
+
+
+@pytest.mark.parametrize("window_min", [15, 60])
+def test_with_notice_only_the_first_step_is_limited(tmp_path, window_min):
+    """One of two batteries may miss the only early message, and so half of the step for a minute."""
+    study = study_of(
+        tmp_path,
+        battery=[{**BATTERY, "count": 2}],
+        communication={"loss": 0.02, "protocol": "schedule"},
+        dispatch={"notice_s": 180},
+        tracking={"tolerance_kw": 1, "allowance_kw_min": 2},
+        time={"window_min": window_min, "update_min": window_min},
+        evaluation=TARGET,
+    )
+    parts = Participants(study, None)
+    band = parts.service.offer(parts.observe(0), None).band
+    assert (band.lower_kw[0], band.upper_kw[0]) == pytest.approx((-6, 6), abs=0.05) and band.firm.all()
+    assert (band.upper_kw[1:] - band.lower_kw[1:] > 13).all()
