@@ -42,11 +42,11 @@ class TimedFeedback(Feedback):
         for ahead, then in enumerate(now.minutes(max(math.ceil(lands_min.max()) + _PLAYED_MIN, least_min))):
             before_kw, too_late = now.estimate.intended_kw(ahead), lands_min >= ahead + 1
             if np.count_nonzero(self._unheard):  # a device that is cut off follows the last schedule it got
-                # Its reports tell what that asks in their own period, which later plans may have changed.
-                unreported = reports.minute < then.minute - then.minute % self._period_min
-                held_kw = np.where(
-                    unreported & (reports.held_min >= then.known_min), before_kw, reports.held_kw
+                # An on/off unit is planned anew each minute, so only its report tells what it holds.
+                reported = self._physics.relay & (
+                    reports.minute >= then.minute - then.minute % self._period_min
                 )
+                held_kw = np.where(reported | (reports.held_min < then.known_min), reports.held_kw, before_kw)
                 estimate = replace(estimate, reports=replace(reports, held_kw=held_kw))
             row_kw = self._row_kw(replace(then, estimate=estimate), before_kw, too_late)
             if not ahead:

@@ -62,11 +62,11 @@ def test_on_off_day():
 
 
 def test_rough_day():
-    assert follow("delivery.md") == [0] * 3
+    assert follow("delivery.md") == [0] * 4
     assert "Where the width went" in Path("rough.html").read_text(encoding="utf-8")
     delivery = cosim.load("rough.h5").summary.delivery
     # The page gives these in round figures.
-    assert [delivery["width_kw"], delivery["full_width_kw"]] == pytest.approx([100, 325], rel=0.1)
+    assert [delivery["width_kw"], delivery["full_width_kw"]] == pytest.approx([85, 330], rel=0.1)
     assert delivery["costs_kw"]["link"] > sum(delivery["costs_kw"].values()) / 2
 
 
