@@ -74,7 +74,7 @@ class NarrowedWindow:
     def take_over_at_once(self) -> None:
         """Start from the calm trajectory, if the first period promises nothing. It comes after `keep`."""
         self._handover_kw = np.zeros(self._resting_kw.shape)
-        self.keep({"": self._margin})
+        self._find_calm()
         flexible_kw = (self._calm_kw - self._prepared.fleet.baseline_kw).sum(axis=1)
         self.previous_kw = float(flexible_kw[: self._problem.period_min].mean())
 
@@ -85,7 +85,11 @@ class NarrowedWindow:
 
     def keep(self, margins: Mapping[str, Margin]) -> None:
         """Use these margins, by cause, in place of any earlier ones. This comes before `band`."""
-        fleet, self._margin = self._prepared.fleet, limits.combined(margins.values())
+        self._margin = limits.combined(margins.values())
+        self._find_calm()
+
+    def _find_calm(self) -> None:
+        fleet = self._prepared.fleet
         self._calm_kw = limits.calm_plan_kw(fleet, self._margin, self._resting_kw + self._handover_kw)
         self._guess = limits.WidthGuess(fleet, self._calm_kw)
         self.device_width_kw = self._guess.widths_kw(self._margin)

@@ -110,20 +110,18 @@ class TargetBands:
             causes["record"] = Cause(share=narrowing.share, step_share=caution.step_share)
         if limits_kw[0] < narrowing.step_kw:
             narrowing = replace(narrowing, first_step_kw=max(limits_kw[0], 0.0))
-        full_kw = (evaluated.full.upper_kw - evaluated.full.lower_kw) * evaluated.full.firm
         band = evaluated.band(narrowing) if causes else evaluated.full
         if opens and (least_kw := self._steps.as_planned_kw(forecast, band, noise_kw)) < narrowing.step_kw:
             # The chargers' takeover leaves them more than an even part of the steps.
-            narrowing = replace(
-                narrowing, step_kw=least_kw, first_step_kw=min(narrowing.steps_kw(1)[0], least_kw)
-            )
-            band = evaluated.band(narrowing)
-        chance = chance_of_a_sudden_car(self._study, forecast, band, noise_kw)
+            first_kw = min(narrowing.steps_kw(1)[0], least_kw)
+            band = evaluated.band(narrowing := replace(narrowing, step_kw=least_kw, first_step_kw=first_kw))
+
         unsafe = {
-            "off_plan": chance > 2 * self._risk,
+            "off_plan": chance_of_a_sudden_car(self._study, forecast, band, noise_kw) > 2 * self._risk,
             "setbacks": after_a_setback(self._study, forecast, resting),
             "link": overstepped(band, evaluated.previous_kw, limits_kw),
         }
+        full_kw = (evaluated.full.upper_kw - evaluated.full.lower_kw) * evaluated.full.firm
         band, cost_shares = without(band, unsafe, full_kw, evaluated.cost_shares(causes))
         account = Account(
             full_kw,

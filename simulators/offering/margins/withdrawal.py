@@ -23,7 +23,7 @@ _REASONS = {
     "setbacks": "many on/off units follow a new setpoint",
 }
 _STEP_SLACK = 1.1  # the limit on steps is soft, and sampled
-_LONGEST_RECOVERY_MIN = 120
+_LONGEST_RECOVERY_MIN = 120  # a unit with no power to spare never arrives
 
 
 def overstepped(band: Band, previous_kw: float, limits_kw: Floats) -> Flags:
