@@ -81,12 +81,11 @@ class Narrowing:
     step_kw: float = np.inf  # the most by which two commands in a row may differ
     # The same for a step that the devices share in the given proportions, where `step_kw` has even ones.
     uneven_step_kw: Callable[[Floats], float] | None = field(default=None, compare=False)
-    first_step_kw: float | None = None  # for the step into the window, where that has a limit of its own
+    first_step_kw: float = np.inf  # a further limit on the step into the window
 
     def steps_kw(self, periods: int) -> Floats:
         """The limit on the step into each period."""
-        first_kw = self.step_kw if self.first_step_kw is None else self.first_step_kw
-        return np.append(first_kw, np.full(periods - 1, self.step_kw))
+        return np.append(min(self.first_step_kw, self.step_kw), np.full(periods - 1, self.step_kw))
 
 
 @dataclass(frozen=True)

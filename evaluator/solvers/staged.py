@@ -165,9 +165,8 @@ def _substitute(
         begin, end = first[period], first[period + 1]
         own = x[begin:end]
         for back in range(len(own)):
-            i = (len(own) - 1 - back) % len(
-                own
-            )  # LLVM gives up its vector code where it sees rows go backward
+            # LLVM gives up its vector code where it sees the rows go backward.
+            i = (len(own) - 1 - back) % len(own)
             factor, row, total = within[begin + i], entering[begin + i], own[i]
             for j in range(len(row)):
                 total -= row[j] * backward[j]

@@ -25,13 +25,11 @@ class Sparing:
         self._physics, self._weak = Physics.of_forecast(study), WeakRooms(study)
         layout = self._physics.layout
         self._rooms, self._cars, self._heating = layout.parts["tcl"], layout.parts["ev"], study.tcls.heating
-        self._level_per_kw = self._physics.models[0].level_per_kw
         self._early_min = np.full(layout.size, early_min(study, risk_of(target)))
         self._sudden_kw, self._visits = sudden_kw(study), study.visits
         self._may_be_late = bool(study.scenario.forecast_error.arrival_late_min)
         self._period_min, late_min = study.scenario.time.period_min, Timing(study).down_s / 60
         self._idle_min = idle_min(late_min)
-        self._kwh_per_kw = np.concatenate([kind.level_per_kw for kind in self._physics.models])
 
     def applied(
         self,
@@ -72,7 +70,7 @@ class Sparing:
         left_min = self._visits.departure_min[visit] - now.minute - self._idle_min[cars] - 1
         if np.count_nonzero(soon := (visit >= 0) & (left_min <= self._period_min)):
             lacking_kwh = self._visits.target_kwh[visit] - body.level[cars]
-            steady_kw = lacking_kwh / self._kwh_per_kw[cars] / np.maximum(left_min, 1)
+            steady_kw = lacking_kwh / physics.level_per_kw[cars] / np.maximum(left_min, 1)
             last_kw = physics.limits(body, now, self._idle_min + 1).least_kw[cars]
             powers_kw[:, cars] = np.where(soon, [last_kw, steady_kw], -np.inf)
         return powers_kw
@@ -99,7 +97,9 @@ class Sparing:
         if np.count_nonzero(kept_c := self._weak.kept_c(estimate)):
             idle_c = physics.advance(body, now.with_everyone(), np.zeros(len(least_kw))).level[rooms]
             has_c = np.where(self._heating, idle_c - limits.lowest[rooms], limits.highest[rooms] - idle_c)
-            needed_kw = np.minimum((kept_c - has_c) / self._level_per_kw, physics.full_kw(now)[rooms])
+            needed_kw = np.minimum(
+                (kept_c - has_c) / physics.level_per_kw[rooms], physics.full_kw(now)[rooms]
+            )
             needed_kw = np.where(physics.relay[rooms], physics.full_kw(now)[rooms], needed_kw)
             least_kw[rooms] = np.where((kept_c > 0) & (has_c < kept_c), needed_kw, -np.inf)
         if cars.stop > cars.start and self._early_min[0]:

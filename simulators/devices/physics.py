@@ -103,7 +103,8 @@ class Physics:
                 self.relay[part][model.switches.units] = True
                 self.cycle_min[part] = np.maximum(model.switches.cycle_min, 1)
         self.units = self.relay.nonzero()[0]
-        self._slack_kw = _SLACK / joined(model.level_per_kw for model in models)
+        self.level_per_kw: Floats = joined(model.level_per_kw for model in models)
+        self._slack_kw = _SLACK / self.level_per_kw
         self.capped: Flags = joined(np.full(model.size, model.capped) for model in models)
         self._any_lag = bool(layout.lag_min.any())
         self._any_min_charge = bool(self.min_charge_kw.any())

@@ -29,6 +29,13 @@ class Forecast:
     active: Flags  # minutes x columns: on, or plugged in
     baseline_kw: Floats  # minutes x devices, whether on or not
 
+    @property
+    def store_columns(self) -> slice:
+        """Those of the batteries and the cars' visits, which follow the rooms'."""
+        rooms, stores = self.window.rooms, self.window.stores
+        first = np.size(rooms.temperature_c) if rooms else 0
+        return slice(first, first + (np.size(stores.energy_kwh) if stores else 0))
+
     def declared_kw(self) -> Floats:
         """The fleet's baseline in each minute: that of the devices that are counted on."""
         return np.asarray((self.baseline_kw * (self.by_device(self.active) > 0)).sum(axis=1))

@@ -40,21 +40,20 @@ def early_min(study: Study, risk: float) -> float:
 def device_margins(study: Study, forecast: Forecast, risk: float, kept_c: Floats) -> dict[str, Margin]:
     """By cause, each for all columns of the window. `kept_c` is that of `WeakRooms`."""
     window, shape = forecast.window, forecast.active.shape
-    rooms = np.size(window.rooms.temperature_c) if window.rooms else 0
+    columns = forecast.store_columns
     found: list[tuple[slice, str, Margin]] = []
     if window.rooms:
-        found += [(slice(0, rooms), *one) for one in _of_rooms(study, forecast, risk, kept_c)]
+        found += [(slice(0, columns.start), *one) for one in _of_rooms(study, forecast, risk, kept_c)]
     if window.stores:
-        columns = slice(rooms, rooms + np.size(window.stores.energy_kwh))
         found += [(columns, *one) for one in _of_cars(study, window.stores, window.window_min, risk)]
     if (lag_min := Layout(study).lag_min[forecast.device]).any():
         # A lagging device is driven past its power to reach it within the minute, and needs room for that.
         found.append((slice(None), "lag", Margin(power_share=-np.expm1(-1 / np.maximum(lag_min, 1e-30)))))
     margins = {}
-    for columns, cause, margin in found:
+    for which, cause, margin in found:
         margins[cause] = Margin(*(np.full(shape, neutral) for neutral in Margin()))
         for everyone, own in zip(margins[cause], margin, strict=True):
-            everyone[:, columns] = own
+            everyone[:, which] = own
     return margins
 
 

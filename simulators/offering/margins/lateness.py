@@ -49,12 +49,15 @@ class Lateness:
         physics, forecast, late_min = self._physics, self._forecast, self._late_min
         device, window = forecast.device, forecast.window
         # On/off units have a margin of their own, and a plant has no level.
-        level_per_kw = np.concatenate([kind.level_per_kw for kind in physics.models])
-        back = late_min * (physics.max_kw - physics.min_kw) * level_per_kw * ~(physics.relay | physics.capped)
+        back = (
+            late_min
+            * (physics.max_kw - physics.min_kw)
+            * physics.level_per_kw
+            * ~(physics.relay | physics.capped)
+        )
         above, below = np.array([forecast.active * back[device]] * 2)
         if stores := window.stores:  # a car's last setpoint is 0, since it would outlast the stay
-            rooms = len(self._study.tcls)
-            columns = slice(rooms, rooms + np.size(stores.energy_kwh))
+            columns = forecast.store_columns
             above[:, columns] += ready_sooner_kwh(
                 stores, window.window_min, idle_min(late_min)[device[columns]]
             )

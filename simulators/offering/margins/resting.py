@@ -44,9 +44,11 @@ class Resting:
 
     def margin(self, forecast: Forecast, units: Flags) -> Margin:
         """These units keep their baseline, and the stores keep the power to make up for what they do draw."""
-        reach_kw = np.zeros(forecast.active.shape)
+        reach_kw, columns = np.zeros(forecast.active.shape), forecast.store_columns
         if stores := forecast.window.stores:
-            reach_kw = self._of_stores(forecast, np.add(stores.charge_kw, stores.discharge_kw) / 2)
+            reach_kw[:, columns] = forecast.active[:, columns] * (
+                np.add(stores.charge_kw, stores.discharge_kw) / 2
+            )
         spread_kw = self._spread_kw(*self._rooms(forecast, units))
         used = (reach_kw > 0) * (spread_kw / np.maximum(reach_kw.sum(axis=1), 1e-9))[:, None]
         share = 1 - np.minimum(_POWER_DEVIATIONS * used, 0.5)
@@ -54,10 +56,10 @@ class Resting:
 
     def energy_margins(self, forecast: Forecast, units: Flags) -> tuple[Margin, Margin]:
         """What the stores keep for the error in these units' energy, and what more if width is to spare."""
-        holds_kwh = np.zeros(forecast.active.shape)
+        holds_kwh, columns = np.zeros(forecast.active.shape), forecast.store_columns
         if stores := forecast.window.stores:
-            range_kwh = np.subtract(stores.max_kwh, stores.min_kwh)
-            holds_kwh = self._of_stores(forecast, np.greater(stores.discharge_kw, 0) * range_kwh)
+            range_kwh = np.greater(stores.discharge_kw, 0) * np.subtract(stores.max_kwh, stores.min_kwh)
+            holds_kwh[:, columns] = forecast.active[:, columns] * range_kwh
         spread_kw = forecast_spread_kw(self._study, *self._rooms(forecast, units))
         total_kwh = unlearned_share(forecast.window.start_min) * spread_kw.cumsum() / 60
         spread_kwh = holds_kwh * (total_kwh / np.maximum(holds_kwh.sum(axis=1), 1e-9))[:, None]
@@ -68,12 +70,6 @@ class Resting:
         """Minutes x rooms: which of these units are on, and the baselines."""
         rooms = len(self._study.tcls)
         return forecast.active[:, :rooms] & units[:rooms], forecast.baseline_kw[:, :rooms]
-
-    def _of_stores(self, forecast: Forecast, values: Floats) -> Floats:
-        """Minutes x columns: each store's value while it is there, and 0 for the rest."""
-        row, rooms = np.zeros(len(forecast.device)), len(self._study.tcls)
-        row[rooms : rooms + len(values)] = values
-        return np.asarray(forecast.active * row)
 
     def _possible(self) -> bool:
         """Whether owners change setpoints, and the aggregator can follow each thermostat."""

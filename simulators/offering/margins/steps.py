@@ -123,13 +123,14 @@ class StepLimit:
                 parts_kw = there * (after_kw[minute] - before_kw[minute - 1])
                 if (step_kw := abs(parts_kw.sum())) > 1e-3:
                     limit_kw = self.uneven_step_kw(forecast.device, np.abs(parts_kw), noise_kw, 0.0)
-                    limits_kw += [limit_kw] * bool(limit_kw < step_kw)
+                    if limit_kw < step_kw:
+                        limits_kw.append(limit_kw)
         return min(limits_kw)
 
     def opening_kw(
         self, device: Ints, width_kw: Floats, taken_kw: Floats, noise_kw: float, opening: Opening
     ) -> float:
-        """The same for a run's first step, of which `taken_kw` is settled. Below 0 if even none is safe."""
+        """The limit on a run's first step, of which `taken_kw` is settled. Below 0 if none is safe."""
         step_kw = float(width_kw.sum())
         if not step_kw + taken_kw.sum():
             return math.inf

@@ -108,13 +108,12 @@ class TargetBands:
         narrowing = self._narrowing(forecast, caution, step_kw, noise_kw)
         if narrowing != Narrowing(step_kw=step_kw):
             causes["record"] = Cause(share=narrowing.share, step_share=caution.step_share)
-        if limits_kw[0] < narrowing.step_kw:
-            narrowing = replace(narrowing, first_step_kw=max(limits_kw[0], 0.0))
+        narrowing = replace(narrowing, first_step_kw=max(limits_kw[0], 0.0))
         band = evaluated.band(narrowing) if causes else evaluated.full
         if opens and (least_kw := self._steps.as_planned_kw(forecast, band, noise_kw)) < narrowing.step_kw:
             # The chargers' takeover leaves them more than an even part of the steps.
-            first_kw = min(narrowing.steps_kw(1)[0], least_kw)
-            band = evaluated.band(narrowing := replace(narrowing, step_kw=least_kw, first_step_kw=first_kw))
+            narrowing = replace(narrowing, step_kw=least_kw)
+            band = evaluated.band(narrowing)
 
         unsafe = {
             "off_plan": chance_of_a_sudden_car(self._study, forecast, band, noise_kw) > 2 * self._risk,

@@ -52,7 +52,7 @@ def chance_of_a_sudden_car(study: Study, forecast: Forecast, band: Band, noise_k
 
     chance = np.zeros(window.window_min)
     if (stores := window.stores) and (plan := band.plan):
-        columns = slice(len(study.tcls), len(study.tcls) + np.size(stores.energy_kwh))
+        columns = forecast.store_columns
         there = forecast.active[:, columns]
         usual, unseen = (one[forecast.device[columns]] for one in _unanswered(study))
 
@@ -101,7 +101,7 @@ def after_a_setback(study: Study, forecast: Forecast, resting: Flags) -> Flags:
         changes_c = (
             np.diff(setpoints_c, axis=0) * np.where(tcls.heating, 1, -1) * on[1:] * on[:-1] * tcls.on_off
         )
-        baseline_kw = forecast.baseline_kw[0, : len(tcls)]
+        baseline_kw, unanswered = forecast.baseline_kw[0, : len(tcls)], _unanswered(study)[0][: len(tcls)]
         for row in np.flatnonzero(changes_c.any(axis=1)):
             size_c, changed = np.abs(changes_c[row]), first_min + row + 1
             swing_kw = np.maximum(
@@ -109,7 +109,7 @@ def after_a_setback(study: Study, forecast: Forecast, resting: Flags) -> Flags:
             )
             # A controlled unit switches by itself only if its room is then outside the comfort range.
             switching = np.clip(size_c / np.maximum(tcls.comfort_c, 1e-9) - ~resting[: len(tcls)] / 2, 0, 1)
-            sudden_kw = swing_kw * switching * _unanswered(study)[0][: len(tcls)]
+            sudden_kw = swing_kw * switching * unanswered
             way_min = np.minimum(
                 60 * size_c * tcls.capacitance_kwh_per_c / tcls.cop / swing_kw, _LONGEST_RECOVERY_MIN
             )
