@@ -87,12 +87,6 @@ def in_place(function: Function) -> Function:
     return _kept(function, numba.njit(_nrt=False, **_OPTIONS)(function))
 
 
-def summing(function: Function) -> Function:
-    """An `in_place` kernel that may add up in vectors. The order then depends on the kind of processor."""
-    options = _OPTIONS | {"fastmath": {"contract", "reassoc"}}
-    return _kept(function, numba.njit(_nrt=False, **options)(function))
-
-
 def _kept(function: Function, compiled: Any) -> Function:
     try:
         compiled._cache, kept = _ForgivingCache(function), True  # as `cache=True` does with numba's own
@@ -114,6 +108,12 @@ def _kept(function: Function, compiled: Any) -> Function:
 def helper(function: Function, inline: bool = False) -> Function:
     """For a function that only kernels call. It must neither make nor return an array."""
     return cast(Function, register_jitable(_nrt=False, forceinline=inline, **_OPTIONS)(function))
+
+
+def summing(function: Function) -> Function:
+    """A `helper` that may add up in vectors. The order then depends on the kind of processor."""
+    options = _OPTIONS | {"fastmath": {"contract", "reassoc"}}
+    return cast(Function, register_jitable(_nrt=False, **options)(function))
 
 
 def inlined(function: Function) -> Function:

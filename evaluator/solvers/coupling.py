@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluator.compiled import in_place
+from evaluator.compiled import in_place, inlined
 from evaluator.interface.window import Floats
 from evaluator.solvers.program import Columns, Program
 
@@ -27,74 +27,97 @@ class Coupling(NamedTuple):
     price_move: Floats
     missing: Floats  # the rows' residual
     left: Floats  # what would be left of it after the whole move
+    change: Floats  # of the prices, in one round of refinement
+    rhs: Floats
+    sums: Floats  # parts of the fleet x rows: what the devices' last pass added up to
 
 
-def new_coupling(program: Program, mu: float) -> Coupling:
+def new_coupling(program: Program, mu: float, sums: Floats) -> Coupling:
     """Start centred, at a complementarity of `mu`."""
     own = np.zeros((10, len(program.cost)))
     own[COST:] = program.cost, program.quadratic, program.log_weight, program.elastic
     own[Z] = np.minimum(program.size, mu / np.maximum(program.cost, 1e-300))
     own[DUAL] = (mu + program.log_weight) / own[Z]
-    return Coupling(own, *np.zeros((4, len(program.rhs))))
+    prices, price_move, missing, left, change = np.zeros((5, len(program.rhs)))
+    return Coupling(own, prices, price_move, missing, left, change, program.rhs, sums)
 
 
 @in_place
 def advance(columns: Columns, it: Coupling, primal: float, dual: float) -> tuple[float, ...]:
-    """Move by these step lengths, and take z from `missing`, which must hold what the devices leave.
+    """Move by these step lengths, after the devices.
 
     Return the worst residual, the complementarity, the largest elastic variable, their cost, and the largest
     price.
     """
     own = it.own
-    violation = product = stretch = stretch_cost = price = 0.0
+    product = stretch = stretch_cost = price = 0.0
     for row in range(len(it.prices)):
         it.prices[row] += dual * it.price_move[row]
-        price = max(price, abs(it.prices[row]))
+        price, it.missing[row] = max(price, abs(it.prices[row])), it.rhs[row]
+    _subtract(it.sums, it.missing)
     for k in range(own.shape[1]):
         own[Z, k] = z = own[Z, k] + primal * own[Z_MOVE, k]
         own[DUAL, k] += dual * own[DUAL_MOVE, k]
         own[FREEDOM, k] = 1 / (own[QUADRATIC, k] + own[DUAL, k] / z)
         own[PULL, k] = -own[COST, k] - own[QUADRATIC, k] * z
-        for i in range(columns.first[k], columns.first[k + 1]):
-            it.missing[columns.row[i]] -= columns.value[i] * z
-            own[PULL, k] += columns.value[i] * it.prices[columns.row[i]]
+        for i in range(np.uint64(columns.first[k]), np.uint64(columns.first[k + 1])):
+            it.missing[np.uint64(columns.row[i])] -= columns.value[i] * z
+            own[PULL, k] += columns.value[i] * it.prices[np.uint64(columns.row[i])]
         product += 0.0 if own[LOG_WEIGHT, k] else z * own[DUAL, k]
         stretch = max(stretch, own[ELASTIC, k] * z)
         stretch_cost += own[ELASTIC, k] * z * own[COST, k]
-    for row in range(len(it.prices)):
-        violation = max(violation, abs(it.missing[row]))
-    return violation, product, stretch, stretch_cost, price
+    return _largest(it.missing), product, stretch, stretch_cost, price
 
 
 @in_place
-def aim(columns: Columns, it: Coupling, target: float, correction: float, keep: float) -> None:
-    """Begin a direction with the move of z at the present prices. `DUAL_MOVE` holds the barrier's push."""
+def aim(columns: Columns, it: Coupling, target: float, correction: float, keep: float) -> float:
+    """Begin a direction with the move of z at the present prices. Return the most that is left.
+
+    `DUAL_MOVE` then holds the barrier's push.
+    """
     own = it.own
     for row in range(len(it.prices)):
         it.price_move[row], it.left[row] = 0.0, it.missing[row]
+    _subtract(it.sums, it.left)
     for k in range(own.shape[1]):
         second_order = 0.0 if own[LOG_WEIGHT, k] else correction * own[Z_MOVE, k] * own[DUAL_MOVE, k]
         push = ((1 - keep) * own[LOG_WEIGHT, k] + target - second_order) / own[Z, k] + keep * own[DUAL, k]
         own[Z_MOVE, k], own[DUAL_MOVE, k] = own[FREEDOM, k] * (own[PULL, k] + push), push
-        for i in range(columns.first[k], columns.first[k + 1]):
-            it.left[columns.row[i]] -= columns.value[i] * own[Z_MOVE, k]
+        for i in range(np.uint64(columns.first[k]), np.uint64(columns.first[k + 1])):
+            it.left[np.uint64(columns.row[i])] -= columns.value[i] * own[Z_MOVE, k]
+    return _largest(it.left)
 
 
 @in_place
-def respond(columns: Columns, it: Coupling, change: Floats) -> float:
-    """Add a change of the prices to the direction, with the answer of z. Return the most that is left."""
-    own, most = it.own, 0.0
+def respond(columns: Columns, it: Coupling) -> float:
+    """Add `change` of the prices to the direction, with the answer of z. Return the most that is left."""
+    own, change = it.own, it.change
+    _subtract(it.sums, it.left)
     for k in range(own.shape[1]):
         move = 0.0
-        for i in range(columns.first[k], columns.first[k + 1]):
-            move += columns.value[i] * change[columns.row[i]]
+        for i in range(np.uint64(columns.first[k]), np.uint64(columns.first[k + 1])):
+            move += columns.value[i] * change[np.uint64(columns.row[i])]
         move *= own[FREEDOM, k]
         own[Z_MOVE, k] += move
-        for i in range(columns.first[k], columns.first[k + 1]):
-            it.left[columns.row[i]] -= columns.value[i] * move
+        for i in range(np.uint64(columns.first[k]), np.uint64(columns.first[k + 1])):
+            it.left[np.uint64(columns.row[i])] -= columns.value[i] * move
     for row in range(len(change)):
         it.price_move[row] += change[row]
-        most = max(most, abs(it.left[row]))
+    return _largest(it.left)
+
+
+@inlined
+def _subtract(sums: Floats, by_row: Floats) -> None:
+    for part in range(len(sums)):
+        for row in range(len(by_row)):
+            by_row[row] -= sums[part, row]
+
+
+@inlined
+def _largest(by_row: Floats) -> float:
+    most = 0.0
+    for row in range(len(by_row)):
+        most = max(most, abs(by_row[row]))
     return most
 
 

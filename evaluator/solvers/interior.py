@@ -30,7 +30,7 @@ from evaluator.interface.errors import NoBand
 from evaluator.interface.window import Floats
 from evaluator.model.proof import precision_kw
 from evaluator.model.steps import GainLine, Steps
-from evaluator.solvers import coupling, riccati
+from evaluator.solvers import coupling, packs, riccati
 from evaluator.solvers.parts import Parts
 from evaluator.solvers.program import Program, Solution
 from evaluator.solvers.smoothing import Smoothing
@@ -126,7 +126,8 @@ def _first_to_end(
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             search = searches(damping, waypoint)
             if result := search.run(*goal):
-                return result, Waypoint(*search.devices[:3], search.coupled)
+                it = search.devices
+                return result, Waypoint(it.control, it.slack, it.dual, search.coupled)
             closest = search.closest or closest
             del search  # two at once would double the memory
     if closest is None:
@@ -147,23 +148,25 @@ class _Search:
         damping: float,
         start: Waypoint | None,
     ) -> None:
-        self.steps, self.line, self.program = steps, line, program
-        width, length = np.maximum(steps.most - steps.least, 0.1), steps.stop - steps.start
+        self.steps, self.program = steps, program
+        width, length = np.maximum(steps.most - steps.least, packs.LEAST_WIDTH_KW), steps.stop - steps.start
         self.hopeless_gap = tuning.HOPELESS_GAPS * size if program.is_guess else np.inf
         self.closest: tuple[Solution, Prices] | None = None
         self.typical_price = size / max(float(width @ length), 1e-9)
         self.precision_kw = precision_kw(float(width.max(initial=0)))
-        self.give = damping * tuning.DUAL_REGULARISATION * width
-        self.inertia = damping * tuning.PRIMAL_REGULARISATION * length / width
+        self.damping = damping
         # The barrier weighs long steps and large devices more.
         mass = length**tuning.BARRIER_LENGTH_EXPONENT * width**tuning.BARRIER_RANGE_EXPONENT
         mass *= len(mass) / max(mass.sum(), 1e-9)
-        self.devices = riccati.new_iterate(len(steps.waste), *smoothing, mass)
-        self.parts = Parts(steps, program.rows, self.devices)
+        order = packs.packing_order(steps, program.rows)
+        self.devices = packs.packed(steps, line, program.rows, order, smoothing, mass)
+        self.parts = Parts(steps, program.rows, order, self.devices)
         self.system = cheaper_system(self.parts, program)
         mu = 2 * size / (5 * len(width) + len(program.cost))
-        self.mass = riccati.start(steps, line, self.devices, mu) + int((program.log_weight == 0).sum())
-        self.coupled = coupling.new_coupling(program, mu)
+        riccati.first_controls(self.devices)
+        self.parts.each(lambda part: riccati.advance(*part, 0.0, 0.0))
+        self.mass = riccati.start(self.devices, mu) + int((program.log_weight == 0).sum())
+        self.coupled = coupling.new_coupling(program, mu, self.parts.sums)
         self.dual_error = 1.0  # the dual residual, as a share of the first one
         if start:
             self._move_toward(start)
@@ -227,21 +230,24 @@ class _Search:
             self._iterate(tolerance, priced and self.gap <= tolerance)
         return nearly[-1] if nearly else None
 
+    def _unpacked(self, table: Floats, column: int) -> tuple[Floats, Floats]:
+        return packs.unpacked(self.steps, self.parts.order, self.devices, table, column)
+
     def _prices(self) -> Prices:
-        floor, ceiling = self.devices.dual[:, riccati.FLOOR : riccati.CEILING + 1].T.copy()
+        floor, ceiling = self._unpacked(self.devices.dual, packs.ABOVE_FLOOR)
         return Prices(self.coupled.prices.copy(), floor, ceiling, self.kept)
 
     def _result(self, complete: bool) -> tuple[Solution, Prices]:
-        control, z = self.devices.control, self.coupled.own[coupling.Z]
+        (low_kw, high_kw), z = self._unpacked(self.devices.control, 0), self.coupled.own[coupling.Z]
         prices = self._prices() if self.keep_at or self.kept is None else self.kept
-        return Solution(control[:, 0].copy(), control[:, 1].copy(), z.copy(), complete), prices
+        return Solution(low_kw, high_kw, z.copy(), complete), prices
 
     def _iterate(self, tolerance: float, optimal: bool) -> None:
         """One predictor-corrector step; or, once only feasibility is missing, a step toward that alone."""
-        np.divide(self.give, max(self.typical_price, self.largest_price), out=self.devices.give)
+        give = self.damping * tuning.DUAL_REGULARISATION / max(self.typical_price, self.largest_price)
         price = max(self.typical_price, tuning.INERTIA_PRICE_SHARE * self.largest_price)
-        np.multiply(self.inertia, price, out=self.devices.inertia)
-        self.parts.each(lambda part: riccati.factorise(part.steps, self.line, part.it))
+        inertia = self.damping * tuning.PRIMAL_REGULARISATION * price
+        self.parts.each(lambda part: riccati.factorise(part.it, give, inertia))
         freedom = self.coupled.own[coupling.FREEDOM]
         # As little is added to the diagonal as rounding demands; refinement makes up for it.
         if not any(self.system.factorise(freedom, shift) for shift in tuning.DIAGONAL_SHIFTS):
@@ -262,13 +268,7 @@ class _Search:
         self.may_repair = not repair or self.error < 0.2 * error
 
     def _advance(self, primal: float, dual: float) -> None:
-        found = self.parts.each(
-            lambda part: riccati.advance(
-                part.steps, self.line, part.rows, part.it, part.scratch, primal, dual
-            )
-        )
-        self.coupled.missing[:] = self.program.rhs
-        self.parts.subtract_sums(self.coupled.missing)
+        found = self.parts.each(lambda part: riccati.advance(*part, primal, dual))
         *own, self.stretch, self.stretch_cost, self.largest_price = coupling.advance(
             self.program.columns, self.coupled, primal, dual
         )
@@ -283,26 +283,24 @@ class _Search:
         Return its primal and dual lengths, and the gap that they lead to.
         """
         final, columns, coupled = bool(target or keep), self.program.columns, self.coupled
-        self.parts.each(lambda part: riccati.aim(part.steps, part.it, target, correction, keep))
-        coupling.aim(columns, coupled, target, correction, keep)
-        self._respond(coupled.prices, True)
+        self._respond(coupled.prices, True, target, correction, keep)
+        left = coupling.aim(columns, coupled, target, correction, keep)
         # Later rounds are iterative refinement, needed only where the system is badly conditioned.
-        enough = max(0.3 * tuning.FEASIBLE_KW, 1e-3 * np.abs(coupled.left).max()) if final else np.inf
+        enough = max(0.3 * tuning.FEASIBLE_KW, 1e-3 * left) if final else np.inf
         for _ in range(tuning.REFINEMENT_ROUNDS):
-            change = self.system.solve(coupled.left)
-            self._respond(change, False)
-            if coupling.respond(columns, coupled, change) <= enough:
+            self.system.solve(coupled.left, coupled.change)
+            self._respond(coupled.change, False)
+            if coupling.respond(columns, coupled) <= enough:
                 break
 
-        found = self.parts.each(lambda part: riccati.complete(part.steps, part.it))
+        found = self.parts.each(lambda part: riccati.complete(part.it))
         primals, duals, by_primal, by_dual, by_both = zip(*found, coupling.complete(coupled.own), strict=True)
         reach = tuning.FRACTION_TO_BOUNDARY if final else 1.0
         primal, dual = reach / max(reach, *primals), reach / max(reach, *duals)
         gap = self.gap + primal * sum(by_primal) + dual * sum(by_dual) + primal * dual * sum(by_both)
         return primal, dual, gap
 
-    def _respond(self, prices: Floats, barrier: bool) -> None:
-        self.parts.each(
-            lambda part: riccati.respond(part.steps, part.rows, part.it, part.scratch, prices, barrier)
-        )
-        self.parts.subtract_sums(self.coupled.left)
+    def _respond(
+        self, prices: Floats, barrier: bool, target: float = 0.0, correction: float = 0.0, keep: float = 0.0
+    ) -> None:
+        self.parts.each(lambda part: riccati.respond(*part, prices, barrier, target, correction, keep))

@@ -10,55 +10,49 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 import numba
 import numpy as np
 
 from evaluator import tuning
-from evaluator.interface.window import Floats
+from evaluator.interface.window import Ints
 from evaluator.model.steps import Steps
+from evaluator.solvers.packs import Iterate
 from evaluator.solvers.program import Rows
-from evaluator.solvers.riccati import Iterate, Scratch, new_scratch
+from evaluator.solvers.riccati import Scratch, new_scratch
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 class Part(NamedTuple):
-    """Some of the devices. What has an entry for each step is shared with the whole fleet."""
+    """Some of the packs. Their tables are shared with the whole fleet."""
 
-    steps: Steps
-    rows: Rows
     it: Iterate
     scratch: Scratch
 
 
 class Parts:
-    """Runs of neighbouring devices with about equally many steps."""
+    """Runs of neighbouring packs with about equally many steps. `order` is the `packing_order`."""
 
-    def __init__(self, steps: Steps, rows: Rows, it: Iterate) -> None:
-        self.steps, self.it = steps, it
+    def __init__(self, steps: Steps, rows: Rows, order: Ints, it: Iterate) -> None:
+        self.steps, self.order, self.it = steps, order, it
         count = min(max(len(steps.start) // tuning.STEPS_IN_A_PART, 1), tuning.MOST_PARTS)
         self.count = count = 1 << (count.bit_length() - 1)  # so that 2, 4 or 8 cores get equal shares
-        ends = np.searchsorted(steps.first, len(steps.start) * np.arange(1, count) / count)
+        ends = [int(it.first.searchsorted(it.first[-1] * share // count)) for share in range(count + 1)]
+        self.sums = np.zeros((count, len(rows.slot)))  # of the rows, after each pass
         self._parts = [
             Part(
-                steps._replace(first=steps.first[begin : end + 1], waste=steps.waste[begin:end]),
-                rows._replace(group=rows.group[begin:end]),
-                it._replace(shear=it.shear[begin:end]),
-                new_scratch(rows),
+                it._replace(first=it.first[begin : end + 1], device=it.device[begin:end]),
+                new_scratch(rows, sums),
             )
-            for begin, end in zip([0, *ends], [*ends, len(steps.waste)], strict=True)
+            for (begin, end), sums in zip(pairwise(ends), self.sums, strict=True)
         ]
 
     def each(self, work: Callable[[Part], Result]) -> list[Result]:
         return in_threads(work, self._parts)
-
-    def subtract_sums(self, by_row: Floats) -> None:
-        """In place: take away the rows' sums that the last pass left."""
-        for part in self._parts:
-            by_row -= part.scratch.sums
 
 
 def in_threads(work: Callable[[Item], Result], items: list[Item]) -> list[Result]:

@@ -29,7 +29,6 @@ class Rows(NamedTuple):
     weights: Floats  # groups x rows
     slot: Ints  # 2 * minute + trajectory
     group: Ints  # of each device
-    order: Ints  # the devices, sorted by group
     minutes: int
     period_min: int  # no step spans two periods
 
@@ -165,13 +164,11 @@ class Builder:
         row, column, value = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         order = np.argsort(column, kind="stable")
         first = np.searchsorted(column[order], np.arange(self._column_count + 1))
-        by_group = np.argsort(self._group, kind="stable")
         return Program(
             Rows(
                 np.ascontiguousarray(weights),
                 slot.astype(np.int64),
                 self._group,
-                by_group,
                 self._minutes,
                 self._period_min,
             ),

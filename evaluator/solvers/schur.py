@@ -15,203 +15,283 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evaluator.compiled import helper, in_place, inlined, kernel
+from evaluator.compiled import helper, in_place, inlined
 from evaluator.interface.window import Floats, Ints
 from evaluator.model.steps import Steps
+from evaluator.solvers.lanes import LANES, if_positive, load, new_matrix, new_table, spread, store, tables
+from evaluator.solvers.matrices import add_product
+from evaluator.solvers.packs import DECAY, SHEAR, SPAN, WASTE, Iterate
 from evaluator.solvers.program import Columns, Rows
-from evaluator.solvers.riccati import Iterate
+from evaluator.solvers.riccati import BD, BH, BL, CHH, CLH, CLL, FXX, FXY, FYX, FYY, PXX, PXY, PYY, SPREAD
+
+# The columns of `Batch.terms`, each the first of a 2 x 2 matrix by rows: how a step's controls respond to the
+# state before it and to their own prices, and how the state after it responds to the same two.
+FEEDBACK, OWN, CARRIED, ENTERED = 0, 4, 8, 12
 
 
-class Factors(NamedTuple):
-    """The response of a batch of devices, by slots. Each device has two neighbouring states."""
+class Batch(NamedTuple):
+    """The response of some devices, each with two neighbouring states.
 
-    within: Floats  # periods x slots x slots: the lower triangles, summed over the devices
-    later: Floats  # periods x states x slots: of the period's controls to the state before it
-    entering: Floats  # the same, of the state after it to the period's controls
-    transfer: Floats  # periods x devices x (xx, xy, yx, yy)
-    scratch: Floats  # 2 x slots
+    The causes in a period are the two states before it, and then its slots.
+    """
+
+    within: Floats  # (periods x slots) x causes: summed over the devices, and true up to the diagonal
+    entering: Floats  # (periods x states) x causes: of the state after the period
+    later: Floats  # (periods x states) x slots: of the period's controls to the state before it
+    terms: Floats  # a table for the steps of one pack
+    controls: Floats  # 2 x causes: of one step's low and high
+    cause: Floats  # 2 x causes: the slot of each, and whether that is of the upper trajectory
 
 
-def new_factors(rows: Rows, devices: int) -> Factors:
+def new_batch(rows: Rows, devices: int) -> Batch:
     periods, block = rows.minutes // rows.period_min, 2 * rows.period_min
-    within, later, entering = (np.zeros((periods, size, block)) for size in (block, 2 * devices, 2 * devices))
-    return Factors(within, later, entering, np.zeros((periods, devices, 4)), np.zeros((2, block)))
-
-
-@kernel
-def dense_response(
-    steps: Steps, rows: Rows, it: Iterate, batch: Factors, response: Floats, weighted: Floats, result: Floats
-) -> None:
-    """Put the lower triangle into `result`. `rows` are sorted by slot, and `response` is zero."""
-    periods, block, _ = batch.within.shape
-    earlier, product = (
-        np.empty((2, batch.later.shape[1] * len(response))),
-        np.empty((1, block * len(response))),
+    controls = new_matrix(2, block + 2)
+    slot = np.arange(-2.0, controls.shape[1] - 2)
+    return Batch(
+        new_matrix(periods * block, block + 2),
+        new_matrix(periods * 2 * devices, block + 2),
+        new_matrix(periods * 2 * devices, block),
+        new_table(rows.minutes, 16),
+        controls,
+        np.array([slot, slot % 2]),
     )
+
+
+@in_place
+def dense_response(
+    steps: Steps,
+    rows: Rows,
+    it: Iterate,
+    order: Ints,
+    places: tuple[int, int],
+    batch: Batch,
+    earlier: Floats,
+    response: Floats,
+    weighted: Floats,
+    result: Floats,
+) -> None:
+    """Put the lower triangle for this range of the `packing_order` into `result`. `rows` are sorted by slot.
+
+    `earlier` is room for states x slots, and `response` is slots x slots of zeros.
+    """
+    block, states = 2 * rows.period_min, len(earlier)
     for row in range(len(result)):
-        for other in range(row + 1):
-            result[row, other] = 0.0
+        _clear(result, row, row + 8)
     count = 0
-    for index in range(len(rows.order)):
-        n = rows.order[index]
-        if steps.first[n + 1] > steps.first[n]:
-            _add_device(steps, it, n, batch, count)
-            count += 1
+    for place in range(places[0], places[1]):
+        n = order[place]
+        if place == places[0] or place % LANES == 0:
+            _find_terms(it, place // LANES, batch)
+        _add_device(steps, n, place % LANES, block, batch, count)
+        count += 1
         group = rows.group[n]
-        last = index + 1 == len(rows.order) or rows.group[rows.order[index + 1]] != group
-        if count == batch.transfer.shape[1] or (last and count):
-            for period in range(1, periods):
-                opening, before = period * block, (period - 1) * block
-                old = earlier[1 - period % 2, : 2 * count * before].reshape(2 * count, before)
-                new = earlier[period % 2, : 2 * count * opening].reshape(2 * count, opening)
-                for i in range(count):
-                    t, entering = batch.transfer[period - 1, i], batch.entering[period - 1]
-                    xx, xy, yx, yy, x, y = t[0], t[1], t[2], t[3], 2 * i, 2 * i + 1
-                    for j in range(before):
-                        new[x, j] = xx * old[x, j] + xy * old[y, j]
-                        new[y, j] = yx * old[x, j] + yy * old[y, j]
-                    for j in range(np.uint64(block)):
-                        new[x, np.uint64(before) + j] = entering[x, j]
-                        new[y, np.uint64(before) + j] = entering[y, j]
-                across = product[0, : block * opening].reshape(block, opening)
-                np.dot(batch.later[period, : 2 * count].T, new, across)
-                for i in range(block):
-                    to_row, from_row = response[opening + i], across[i]
-                    for j in range(opening):
-                        to_row[j] += from_row[j]
+        last = place + 1 == places[1] or rows.group[order[place + 1]] != group
+        if 2 * count == states or last:
+            for period in range(1, len(response) // block):
+                opening = period * block
+                _carry_on(batch.entering[(period - 1) * states :], count, opening - block, block, earlier)
+                into, later = response[opening:], batch.later[period * states :]
+                add_product(into, (0, block), (0, opening), 1.0, later, earlier, (0, 2 * count))
             count = 0
         if last:
-            _add_group(rows.weights[group], rows.slot, batch.within, response, weighted, result)
+            _add_group(rows.weights[group], rows.slot, block, batch.within, response, weighted, result)
+
+
+@inlined
+def _clear(matrix: Floats, row: int, columns: int) -> None:
+    for j in range(0, min(columns, matrix.shape[1]), LANES):
+        store(matrix, row, j, 0.0)
+
+
+@inlined
+def _carry_on(entering: Floats, devices: int, opening: int, block: int, earlier: Floats) -> None:
+    """Move the states' response to all slots so far from a period's opening to its end."""
+    for x in range(0, 2 * devices, 2):
+        xx, xy = spread(entering, x, 0), spread(entering, x, 1)
+        yx, yy = spread(entering, x + 1, 0), spread(entering, x + 1, 1)
+        for j in range(0, opening, LANES):
+            of_x, of_y = load(earlier, x, j), load(earlier, x + 1, j)
+            store(earlier, x, j, xx * of_x + xy * of_y)
+            store(earlier, x + 1, j, yx * of_x + yy * of_y)
+        _copy_slots(entering, x, block, earlier, opening)
+        _copy_slots(entering, x + 1, block, earlier, opening)
+
+
+@inlined
+def _copy_slots(by_cause: Floats, row: int, count: int, by_slot: Floats, opening: int) -> None:
+    for j in range(np.uint64(count)):
+        by_slot[row, np.uint64(opening) + j] = by_cause[row, j + np.uint64(2)]
 
 
 @helper
 def _add_group(
-    weights: Floats, slot: Ints, within: Floats, response: Floats, weighted: Floats, result: Floats
+    weights: Floats,
+    slot: Ints,
+    block: int,
+    within: Floats,
+    response: Floats,
+    weighted: Floats,
+    result: Floats,
 ) -> None:
     """Move a group's response from slots to rows, and clear it."""
-    periods, block, _ = within.shape
-    for period in range(periods):
-        for i in range(block):
-            for j in range(i + 1):
-                response[period * block + i, period * block + j] = within[period, i, j]
-                within[period, i, j] = 0.0
-    _add_rows(weights, slot, 0, response, weighted, result)
+    for i in range(len(within)):
+        _copy_slots(within, i, block, response, i - i % block)
+        _clear(within, i, block + 2)
+    _add_rows(weights, slot, 0, response, 0, weighted, result)
     for i in range(len(response)):
-        for j in range(i + 1):
-            response[i, j] = 0.0
+        _clear(response, i, i + 8)
 
 
 @helper
 def _add_rows(
-    weights: Floats, slot: Ints, first_slot: int, response: Floats, weighted: Floats, result: Floats
+    weights: Floats,
+    slot: Ints,
+    first_slot: int,
+    response: Floats,
+    column: int,
+    weighted: Floats,
+    result: Floats,
 ) -> None:
-    """Add a group's response, which is by slots, to the lower triangle of rows that are sorted by slot."""
+    """Add a group's response, which is by slots, to the lower triangle of rows that are sorted by slot.
+
+    `first_slot` is at this column of `response`.
+    """
     gathered, last_slot = 0, -1
     for row in range(len(slot)):
         if weights[row]:
             # The rows of one slot differ only by their weight, so they share what is gathered.
             if slot[row] != last_slot:
                 gathered, last_slot = 0, slot[row]
-            from_row, to_row, weight = response[last_slot - first_slot], result[row], weights[row]
+            from_row, to_row, weight = response[last_slot], result[row], weights[row]
             for j in range(np.uint64(gathered), np.uint64(row + 1)):  # unsigned, so never checked for sign
-                weighted[j] = weights[j] * from_row[np.uint64(max(slot[j] - first_slot, 0))]
+                weighted[j] = weights[j] * from_row[np.uint64(max(slot[j] - first_slot, 0) + column)]
             gathered = row + 1
             for j in range(gathered):
                 to_row[j] += weight * weighted[j]
 
 
+class Factors(NamedTuple):
+    """The response of the whole fleet, by rows. Each device has two neighbouring states."""
+
+    within: Floats  # rows x the rows of their period: the lower triangles
+    later: Floats  # rows x states: to the state before the period
+    entering: Floats  # the same, of the state after it
+    transfer: Floats  # periods x devices x (xx, xy, yx, yy)
+    scratch: Floats  # for each row
+
+
 @in_place
-def staged_response(steps: Steps, rows: Rows, it: Iterate, one: Factors, first: Ints, fleet: Factors) -> None:
+def staged_response(
+    steps: Steps, rows: Rows, it: Iterate, order: Ints, one: Batch, first: Ints, fleet: Factors
+) -> None:
     """Put the factors into `fleet`, by rows. Those are sorted by slot, and `first` has each period's first.
 
-    `one` is room for one device. The states of `fleet.later` and `fleet.entering` are their last axis.
+    `one` is room for one device.
     """
-    periods, block, _ = one.within.shape
-    for index in range(len(rows.order)):
-        n = rows.order[index]
-        _add_device(steps, it, n, one, 0)
+    block, periods = 2 * rows.period_min, rows.minutes // rows.period_min
+    within, entering = one.within, one.entering
+    for period in range(periods):
+        for row in range(first[period], first[period + 1]):
+            _clear(fleet.within, row, row - first[period] + 8)
+    for place in range(len(order)):
+        n = order[place]
+        if place % LANES == 0:
+            _find_terms(it, place // LANES, one)
+        _add_device(steps, n, place % LANES, block, one, 0)
         weights = rows.weights[rows.group[n]]
-        last = index + 1 == len(rows.order) or rows.group[rows.order[index + 1]] != rows.group[n]
+        last = place + 1 == len(order) or rows.group[order[place + 1]] != rows.group[n]
         for period in range(periods):
             for j in range(4):
-                fleet.transfer[period, index, j] = one.transfer[period, 0, j]
-            opening, within = first[period], one.within[period]
-            for row in range(opening, first[period + 1]):
+                fleet.transfer[period, place, j] = entering[2 * period + j // 2, j % 2]
+            opening, closing = first[period], first[period + 1]
+            for row in range(opening, closing):
                 slot, weight = max(rows.slot[row] - period * block, 0), weights[row]
                 for j in range(2):
-                    fleet.later[0, row, 2 * index + j] = weight * one.later[period, j, slot]
-                    fleet.entering[0, row, 2 * index + j] = weight * one.entering[period, j, slot]
+                    fleet.later[row, 2 * place + j] = weight * one.later[2 * period + j, slot]
+                    fleet.entering[row, 2 * place + j] = weight * entering[2 * period + j, slot + 2]
             if last:
-                own, into = slice(opening, first[period + 1]), fleet.within[0, opening : first[period + 1]]
-                _add_rows(weights[own], rows.slot[own], period * block, within, fleet.scratch[0], into)
-            for i in range(block if last else 0):
-                for j in range(block):
-                    within[i, j] = 0.0
+                own, into = slice(opening, closing), fleet.within[opening:closing]
+                _add_rows(weights[own], rows.slot[own], period * block, within, 2, fleet.scratch, into)
+        for i in range(len(within) if last else 0):
+            _clear(within, i, block + 2)
 
 
-@inlined
-def _add_device(steps: Steps, it: Iterate, n: int, batch: Factors, place: int) -> None:
-    """Add the device's response within each period, and put its other factors at this place of the batch."""
-    block, t = batch.within.shape[1], steps.first[n]
+@helper
+def _find_terms(iterate: Iterate, pack: int, batch: Batch) -> None:
+    """S is the state's covariance and K the feedback gain. The rest is as in `riccati.factorise`."""
+    it, terms = tables(iterate), tables(batch).terms
+    f, waste, shear = it.factors, it.device[pack, WASTE], it.device[pack, SHEAR]
     sxx = sxy = syy = 0.0
-    of_low, of_high = batch.scratch[0], batch.scratch[1]
-    for period in range(len(batch.within)):
-        # S is the state's covariance, K the feedback gain, and T the transfer since the period's start.
-        within, opening, shear = batch.within[period], period * block, it.shear[n]
-        to_x, to_y = batch.later[period, 2 * place], batch.later[period, 2 * place + 1]
-        with_x, with_y = batch.entering[period, 2 * place], batch.entering[period, 2 * place + 1]
-        for u in range(block):
-            to_x[u] = to_y[u] = with_x[u] = with_y[u] = 0.0
-        txx, txy, tyx, tyy = 1.0, 0.0, 0.0, 1.0
+    for t in range(it.first[pack], it.first[pack + 1]):
+        decay, lost = it.dynamics[t, DECAY], it.dynamics[t, SPAN] * waste
+        cll, clh, chh, bl, bh, bd = f[t, CLL], f[t, CLH], f[t, CHH], f[t, BL], f[t, BH], f[t, BD]
+        fxx, fxy, fyx, fyy = f[t, FXX], f[t, FXY], f[t, FYX], f[t, FYY]
+        pxx, pxy, pyy, noise = f[t, PXX], f[t, PXY], f[t, PYY], lost * lost * f[t, SPREAD]
+        xl, xh, yl, yh = bl * cll, bl * clh, bd * cll + bh * clh, bd * clh + bh * chh  # B C
+        qxx, qxy, qyy = bl * xl + noise, bl * yl - shear * noise, bd * yl + bh * yh + shear * noise
+        # From here on the second control is high itself.
+        xh, yh = xh + shear * xl, yh + shear * yl
+        clh, chh = clh + shear * cll, chh + shear * (2 * clh + cll)
+        lx, ly = -(xl * pxx + yl * pxy), -(xl * pxy + yl * pyy)  # K / decay
+        hx, hy = -(xh * pxx + yh * pxy), -(xh * pxy + yh * pyy)
+        sxx, sxy, syy = sxx * decay * decay, sxy * decay * decay, syy * decay * decay
+        mxl, myl = sxx * lx + sxy * ly + xl, sxy * lx + syy * ly + yl  # S K' + B C
+        mxh, myh = sxx * hx + sxy * hy + xh, sxy * hx + syy * hy + yh
+        k = t - it.first[pack]
+        terms[k, FEEDBACK], terms[k, FEEDBACK + 1] = decay * lx, decay * ly
+        terms[k, FEEDBACK + 2], terms[k, FEEDBACK + 3] = decay * hx, decay * hy
+        terms[k, OWN], terms[k, OWN + 3] = cll + lx * mxl + ly * myl, chh + hx * mxh + hy * myh
+        terms[k, OWN + 1] = terms[k, OWN + 2] = clh + lx * mxh + ly * myh
+        terms[k, CARRIED], terms[k, CARRIED + 1] = decay * fxx, decay * fxy
+        terms[k, CARRIED + 2], terms[k, CARRIED + 3] = decay * fyx, decay * fyy
+        terms[k, ENTERED], terms[k, ENTERED + 1] = fxx * mxl + fxy * myl, fxx * mxh + fxy * myh
+        terms[k, ENTERED + 2], terms[k, ENTERED + 3] = fyx * mxl + fyy * myl, fyx * mxh + fyy * myh
+        axx, axy = sxx * fxx + sxy * fxy + qxx, sxx * fyx + sxy * fyy + qxy  # S F' + Q
+        ayx, ayy = sxy * fxx + syy * fxy + qxy, sxy * fyx + syy * fyy + qyy
+        sxx, sxy, syy = fxx * axx + fxy * ayx, fxx * axy + fxy * ayy, fyx * axy + fyy * ayy
+
+
+@helper
+def _add_device(steps: Steps, n: int, lane: int, block: int, batch: Batch, place: int) -> None:
+    """Add the device's response within each period, and put its other factors at this place of the batch."""
+    within, entering, later, _, controls, cause = batch
+    periods, upper, t = len(within) // block, load(cause, 1, 0), np.uint64(steps.first[n])
+    for period in range(periods):
+        opening, x = period * block, period * (len(later) // periods) + 2 * place
+        y, to_x, to_y = x + 1, later[x], later[x + 1]
+        for j in range(0, block + 2, LANES):
+            store(entering, x, j, if_positive(-1 - load(cause, 0, j), 1.0, 0.0))
+            store(entering, y, j, if_positive(-load(cause, 0, j), upper, 0.0))
+            store(later, x, min(j, later.shape[1] - LANES), 0.0)
+            store(later, y, min(j, later.shape[1] - LANES), 0.0)
         while t < steps.first[n + 1] and 2 * steps.start[t] < opening + block:
-            before = 2 * steps.start[t] - opening
-            f, decay = it.factors[t], steps.decay[t]
-            cll, clh, chh, bl, bh, bd = f[0], f[1], f[2], f[3], f[4], f[14]
-            fxx, fxy, fyx, fyy, pxx, pxy, pyy = f[7], f[8], f[9], f[10], f[11], f[12], f[13]
-            xl, xh, yl, yh = bl * cll, bl * clh, bd * cll + bh * clh, bd * clh + bh * chh  # B C
-            noise = (steps.span[t] * steps.waste[n]) ** 2 * f[6]
-            qxx, qxy, qyy = bl * xl + noise, bl * yl - shear * noise, bd * yl + bh * yh + shear * noise
-            # From here on the second control is high itself.
-            xh, yh = xh + shear * xl, yh + shear * yl
-            clh, chh = clh + shear * cll, chh + shear * (2 * clh + cll)
-            lx, ly = -(xl * pxx + yl * pxy), -(xl * pxy + yl * pyy)  # K / decay
-            hx, hy = -(xh * pxx + yh * pxy), -(xh * pxy + yh * pyy)
-            sxx, sxy, syy = sxx * decay * decay, sxy * decay * decay, syy * decay * decay
-            mxl, myl = sxx * lx + sxy * ly + xl, sxy * lx + syy * ly + yl  # S K' + B C
-            mxh, myh = sxx * hx + sxy * hy + xh, sxy * hx + syy * hy + yh
-            gll, glh, ghh = cll + lx * mxl + ly * myl, clh + lx * mxh + ly * myh, chh + hx * mxh + hy * myh
-            txx, txy, tyx, tyy = decay * txx, decay * txy, decay * tyx, decay * tyy
-
-            for u in range(np.uint64(before)):
-                x, y = decay * with_x[u], decay * with_y[u]
-                of_low[u], of_high[u] = lx * x + ly * y, hx * x + hy * y
-                with_x[u], with_y[u] = fxx * x + fxy * y, fyx * x + fyy * y
-            for low in range(before, 2 * steps.stop[t] - opening, 2):
-                high = low + 1
-                of_low[low], of_low[high], of_high[low], of_high[high] = gll, glh, glh, ghh
-                with_x[low], with_x[high] = fxx * mxl + fxy * myl, fxx * mxh + fxy * myh
-                with_y[low], with_y[high] = fyx * mxl + fyy * myl, fyx * mxh + fyy * myh
-                to_x[low], to_y[low] = lx * txx + ly * tyx, lx * txy + ly * tyy
-                to_x[high], to_y[high] = hx * txx + hy * tyx, hx * txy + hy * tyy
-                for u in range(np.uint64(low + 2)):
-                    within[low, u] += of_low[u]
-                    within[high, u] += of_high[u]
-
-            txx, txy, tyx, tyy = (
-                fxx * txx + fxy * tyx,
-                fxx * txy + fxy * tyy,
-                fyx * txx + fyy * tyx,
-                fyx * txy + fyy * tyy,
-            )
-            axx, axy = sxx * fxx + sxy * fxy + qxx, sxx * fyx + sxy * fyy + qxy  # S F' + Q
-            ayx, ayy = sxy * fxx + syy * fxy + qxy, sxy * fyx + syy * fyy + qyy
-            sxx, sxy, syy = fxx * axx + fxy * ayx, fxx * axy + fxy * ayy, fyx * axy + fyy * ayy
-            t += 1
-        transfer = batch.transfer[period, place]
-        transfer[0], transfer[1], transfer[2], transfer[3] = txx, txy, tyx, tyy
+            begin, end = 2 * steps.start[t] - opening, 2 * steps.stop[t] - opening
+            term = batch.terms[t - np.uint64(steps.first[n]), :, np.uint64(lane)]
+            lx, ly, hx, hy = term[FEEDBACK], term[FEEDBACK + 1], term[FEEDBACK + 2], term[FEEDBACK + 3]
+            xx, xy, yx, yy = term[CARRIED], term[CARRIED + 1], term[CARRIED + 2], term[CARRIED + 3]
+            own_low = if_positive(upper, term[OWN + 1], term[OWN])
+            own_high = if_positive(upper, term[OWN + 3], term[OWN + 2])
+            own_x = if_positive(upper, term[ENTERED + 1], term[ENTERED])
+            own_y = if_positive(upper, term[ENTERED + 3], term[ENTERED + 2])
+            for j in range(0, end + 2, LANES):
+                slot, of_x, of_y = load(cause, 0, j), load(entering, x, j), load(entering, y, j)
+                own = (slot - (begin - 1)) * (end - slot)  # above 0 in the step's own slots
+                store(controls, 0, j, if_positive(own, own_low, lx * of_x + ly * of_y))
+                store(controls, 1, j, if_positive(own, own_high, hx * of_x + hy * of_y))
+                store(entering, x, j, if_positive(own, own_x, xx * of_x + xy * of_y))
+                store(entering, y, j, if_positive(own, own_y, yx * of_x + yy * of_y))
+            for minute in range(np.uint64(begin // 2), np.uint64(end // 2)):
+                low = np.uint64(2) * minute
+                high, row = low + np.uint64(1), opening + int(np.int64(low))
+                to_x[low], to_x[high] = controls[0, 0], controls[1, 0]
+                to_y[low], to_y[high] = controls[0, 1], controls[1, 1]
+                for j in range(0, end + 2, LANES):
+                    store(within, row, j, load(within, row, j) + load(controls, 0, j))
+                    store(within, row + 1, j, load(within, row + 1, j) + load(controls, 1, j))
+            t += np.uint64(1)
 
 
-@in_place
+@helper
 def add_columns(
     columns: Columns, freedom: Floats, offset: Ints, inner: Floats, border: Floats, shift: float
 ) -> None:

@@ -12,17 +12,16 @@ References
 
 from __future__ import annotations
 
-from itertools import pairwise
-
 import numpy as np
-from scipy.linalg.blas import dgemm, dtrsm
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from evaluator.compiled import in_place, inlined, summing
+from evaluator.compiled import helper, in_place, inlined, kernel
 from evaluator.interface.window import Floats, Ints
+from evaluator.solvers import matrices
+from evaluator.solvers.lanes import new_matrix
 from evaluator.solvers.parts import Parts
-from evaluator.solvers.program import Program
-from evaluator.solvers.schur import Factors, add_columns, new_factors, sorted_rows, staged_response
+from evaluator.solvers.program import Columns, Program
+from evaluator.solvers.schur import Factors, add_columns, new_batch, sorted_rows, staged_response
 
 
 def stages_of(program: Program) -> Ints:
@@ -53,72 +52,103 @@ class StagedSystem:
         self._parts, rows = parts, program.rows
         periods = rows.minutes // rows.period_min
         self._row_at: Ints = np.lexsort((rows.slot, rows.weights.any(axis=0), stage))
-        self._place = np.argsort(self._row_at)
-        self._columns = program.columns._replace(row=self._place[program.columns.row])
+        self._columns = program.columns._replace(row=np.argsort(self._row_at)[program.columns.row])
         self._first = first = np.searchsorted(stage[self._row_at], np.arange(periods + 1))
         self._offset = np.repeat(first[:-1], np.diff(first))
-        order = rows.order[np.diff(self._parts.steps.first)[rows.order] > 0]
-        self._rows = sorted_rows(rows, self._row_at)._replace(order=order)
+        order = parts.order
+        self._rows = sorted_rows(rows, self._row_at)
         self._rows.slot[~self._rows.weights.any(axis=0)] = 0
-        self._one, count = new_factors(rows, 1), first[-1]
+        self._one, count = new_batch(rows, 1), first[-1]
+        widest, states = np.diff(first).max(), 2 * len(order)
         self._fleet = Factors(
-            np.zeros((1, count, np.diff(first).max())),
-            np.zeros((1, count, 2 * len(order))),
-            np.zeros((1, count, 2 * len(order))),
+            new_matrix(count, widest),
+            new_matrix(count, states),
+            new_matrix(count, states),
             np.zeros((periods, len(order), 4)),
-            np.zeros((1, count)),
+            np.zeros(count),
         )
+        padded = self._fleet.later.shape[1]
+        sizes = (padded, states), (widest, states), (states, widest), (states, widest)
+        self._room = tuple(new_matrix(*size) for size in sizes)
         self._border = np.zeros((len(stage) - count, len(stage)))
 
     def factorise(self, freedom: Floats, shift: float) -> bool:
         """As `DenseSystem.factorise`. The factor takes the place of `within` and `entering`."""
-        (within,), (later,), (entering,), transfer, _ = self._fleet
-        within[:], self._border[:] = 0.0, 0.0
-        staged_response(self._parts.steps, self._rows, self._parts.it, self._one, self._first, self._fleet)
-        add_columns(self._columns, freedom, self._offset, within, self._border, shift)
-
-        explained = np.zeros((later.shape[1],) * 2)  # of the states' covariance, by the periods so far
-        for period, (begin, end) in enumerate(pairwise(self._first.tolist())):
-            block, own = within[begin:end, : end - begin], entering[begin:end]
-            through = later[begin:end] @ explained
-            # LAPACK works in place on the transpose, unless this period has fewer rows than another.
-            factor = np.asfortranarray(block.T)
-            if own.size:
-                dgemm(-1.0, through.T, later[begin:end].T, 1.0, factor, trans_a=True, overwrite_c=True)
-            if dpotrf(factor, clean=False, overwrite_a=True)[1]:
-                return False
-            if factor.base is None:
-                block[:] = factor.T
-            _carry(transfer[period], through, own, explained)
-            if own.size:
-                dtrsm(1.0, factor, own.T, side=1, overwrite_b=True)
-                dgemm(1.0, own.T, own.T, 1.0, explained.T, trans_b=True, overwrite_c=True)
-
+        staged_response(
+            self._parts.steps,
+            self._rows,
+            self._parts.it,
+            self._parts.order,
+            self._one,
+            self._first,
+            self._fleet,
+        )
+        self._border[:] = 0.0
+        if not _factorise(
+            self._columns, freedom, self._offset, self._border, shift, self._first, self._fleet, *self._room
+        ):
+            return False
         if not len(self._border):
             return True
-        across, corner = np.hsplit(self._border, [len(within)])
+        across, corner = self._border[:, : self._first[-1]], self._border[:, self._first[-1] :]
         self._answers = np.array([self._inner(row) for row in across])
         np.fill_diagonal(corner, corner.diagonal() * (1 + shift))
         self._corner, failed = dpotrf(corner - self._answers @ across.T)
         return not failed
 
-    def solve(self, sums: Floats) -> Floats:
+    def solve(self, sums: Floats, prices: Floats) -> None:
         """As `DenseSystem.solve`."""
-        inner, border = np.split(sums[self._row_at], [self._first[-1]])
-        prices = self._inner(inner)
-        if len(border):
-            border = dpotrs(self._corner, border - self._answers @ inner)[0]
-            prices -= border @ self._answers
-        return np.asarray(np.concatenate([prices, border])[self._place])
+        count, by_stage = self._first[-1], sums[self._row_at]
+        inner = self._inner(by_stage[:count])
+        if len(self._border):
+            by_stage[count:] = dpotrs(self._corner, by_stage[count:] - self._answers @ by_stage[:count])[0]
+            inner -= by_stage[count:] @ self._answers
+        by_stage[:count] = inner
+        prices[self._row_at] = by_stage
 
     def _inner(self, sums: Floats) -> Floats:
-        (within,), (later,), (entering,), transfer, _ = self._fleet
         prices = sums.copy()
-        _substitute(self._first, within, later, entering, transfer, np.zeros((2, later.shape[1])), prices)
+        _substitute(self._first, self._fleet, np.zeros((2, self._fleet.later.shape[1])), prices)
         return prices
 
 
-@in_place
+@kernel
+def _factorise(
+    columns: Columns,
+    freedom: Floats,
+    offset: Ints,
+    border: Floats,
+    shift: float,
+    first: Ints,
+    fleet: Factors,
+    explained: Floats,
+    room: Floats,
+    left: Floats,
+    right: Floats,
+) -> bool:
+    """`explained` becomes the part of the states' covariance that the periods so far explain."""
+    add_columns(columns, freedom, offset, fleet.within, border, shift)
+    states = len(left)
+    for i in range(states):
+        for j in range(states):
+            explained[i, j] = 0.0
+    for period in range(len(fleet.transfer)):
+        begin, end = first[period], first[period + 1]
+        block, later, own = fleet.within[begin:end], fleet.later[begin:end], fleet.entering[begin:end]
+        through = np.dot(later, explained, room[: len(block)])
+        for i in range(len(block)):
+            for j in range(states):
+                left[j, i], right[j, i] = through[i, j], later[i, j]
+        matrices.subtract_lower(block, len(block), left, right, (0, states))
+        if not matrices.factorise(block):
+            return False
+        _carry(fleet.transfer[period], through, own, explained)
+        matrices.divide_rows(block, own)
+        matrices.add_product(explained, (0, states), (0, states), 1.0, own, own, (0, len(own)))
+    return True
+
+
+@helper
 def _carry(transfer: Floats, through: Floats, entering: Floats, explained: Floats) -> None:
     """In place: entering -= through T', and explained = T explained T'."""
     for n in range(len(transfer)):
@@ -143,38 +173,24 @@ def _transfer(transfer: Floats, states: Floats, xy: int) -> None:
         states[2 * n + 1] = transfer[n, 3 - xy] * x + transfer[n, 3] * y
 
 
-@summing
-def _substitute(
-    first: Ints, within: Floats, later: Floats, entering: Floats, transfer: Floats, states: Floats, x: Floats
-) -> None:
+@in_place
+def _substitute(first: Ints, fleet: Factors, states: Floats, x: Floats) -> None:
     """In place: forward and then backward substitution. `states` is zero, and has a row for each."""
-    forward, backward = states[0], states[1]
+    (within, later, entering, transfer, _), forward, backward = fleet, states[0], states[1]
     for period in range(len(transfer)):
         begin, end = first[period], first[period + 1]
-        own = x[begin:end]
-        for i in range(len(own)):
-            factor, row, total = within[begin + i], later[begin + i], own[i]
-            for j in range(len(row)):
-                total -= row[j] * forward[j]
-            for j in range(i):
-                total -= factor[j] * own[j]
-            own[i] = total / factor[i]
+        for i in range(begin, end):
+            x[i] -= matrices.dot(later[i], forward, len(forward))
+        matrices.divide(within[begin:end], x[begin:end])
         _transfer(transfer[period], forward, 1)
-        _add(own, entering[begin:end], forward)
+        _add(x[begin:end], entering[begin:end], forward)
     for period in range(len(transfer) - 1, -1, -1):
         begin, end = first[period], first[period + 1]
-        own = x[begin:end]
-        for back in range(len(own)):
-            # LLVM gives up its vector code where it sees the rows go backward.
-            i = (len(own) - 1 - back) % len(own)
-            factor, row, total = within[begin + i], entering[begin + i], own[i]
-            for j in range(len(row)):
-                total -= row[j] * backward[j]
-            own[i] = solved = total / factor[i]
-            for j in range(i):
-                own[j] -= factor[j] * solved
+        for i in range(begin, end):
+            x[i] -= matrices.dot(entering[i], backward, len(backward))
+        matrices.divide_back(within[begin:end], x[begin:end])
         _transfer(transfer[period], backward, 2)
-        _add(own, later[begin:end], backward)
+        _add(x[begin:end], later[begin:end], backward)
 
 
 @inlined

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
 
 from evaluator import tuning
+from evaluator.compiled import in_place
 from evaluator.interface.window import Floats, Ints
+from evaluator.solvers import matrices
+from evaluator.solvers.lanes import new_matrix
 from evaluator.solvers.parts import Parts, in_threads
-from evaluator.solvers.program import Program
-from evaluator.solvers.schur import add_columns, dense_response, new_factors, sorted_rows
+from evaluator.solvers.program import Columns, Program
+from evaluator.solvers.schur import add_columns, dense_response, new_batch, sorted_rows
 from evaluator.solvers.staged import StagedSystem, stages_of
 
 
@@ -19,21 +21,24 @@ class DenseSystem:
     def __init__(self, parts: Parts, program: Program) -> None:
         self._parts, rows = parts, program.rows
         self._row_at: Ints = np.argsort(rows.slot, kind="stable")
-        self._place = np.argsort(self._row_at)
-        self._columns = program.columns._replace(row=self._place[program.columns.row])
+        self._columns = program.columns._replace(row=np.argsort(self._row_at)[program.columns.row])
         rows, count, slots = sorted_rows(rows, self._row_at), len(self._row_at), 2 * rows.minutes
-        self._offset = np.zeros(count, np.int64)
+        self._offset, self._sorted = np.zeros(count, np.int64), np.zeros(count)
         # Kept from one iteration to the next, since fresh memory costs more than the arithmetic.
+        shares = min(parts.count, max(tuning.DENSE_CELLS // count**2, 1))
         self._work = [
             (
-                rows._replace(order=order),
-                self._parts.it,
-                new_factors(rows, tuning.BATCH),
-                np.zeros((slots, slots)),
+                rows,
+                parts.it,
+                parts.order,
+                (len(parts.order) * share // shares, len(parts.order) * (share + 1) // shares),
+                new_batch(rows, tuning.BATCH),
+                new_matrix(2 * tuning.BATCH, slots),
+                new_matrix(slots, slots),
                 np.zeros(count),
-                np.zeros((count, count)),
+                new_matrix(count, count),
             )
-            for order in np.array_split(rows.order, min(parts.count, max(tuning.DENSE_CELLS // count**2, 1)))
+            for share in range(shares)
         ]
 
     def factorise(self, freedom: Floats, shift: float) -> bool:
@@ -42,13 +47,27 @@ class DenseSystem:
         lower = self._work[0][-1]
         for work in self._work[1:]:
             lower += work[-1]
-        add_columns(self._columns, freedom, self._offset, lower, lower[:0], shift)
-        self._factor, failed = dpotrf(lower.T, clean=False, overwrite_a=True)
-        return not failed
+        return _factorise(self._columns, freedom, self._offset, lower, shift)
 
-    def solve(self, sums: Floats) -> Floats:
-        """The change of the prices that changes the rows' sums by this much."""
-        return np.asarray(dpotrs(self._factor, sums[self._row_at])[0][self._place])
+    def solve(self, sums: Floats, prices: Floats) -> None:
+        """Put into `prices` the change of them that changes the rows' sums by this much."""
+        _solve(self._work[0][-1], self._row_at, sums, self._sorted, prices)
+
+
+@in_place
+def _factorise(columns: Columns, freedom: Floats, offset: Ints, lower: Floats, shift: float) -> bool:
+    add_columns(columns, freedom, offset, lower, lower[:0], shift)
+    return matrices.factorise(lower)
+
+
+@in_place
+def _solve(factor: Floats, row_at: Ints, sums: Floats, x: Floats, prices: Floats) -> None:
+    for i in range(len(x)):
+        x[i] = sums[row_at[i]]
+    matrices.divide(factor, x)
+    matrices.divide_back(factor, x)
+    for i in range(len(x)):
+        prices[row_at[i]] = x[i]
 
 
 def cheaper_system(parts: Parts, program: Program) -> DenseSystem | StagedSystem:

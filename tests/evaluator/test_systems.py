@@ -46,12 +46,11 @@ def test_a_system_inverts_the_response_of_the_devices(tmp_path, monkeypatch, eva
             coupled = search.coupled._replace(own=search.coupled.own.copy())
             coupled.own[coupling.FREEDOM], coupled.left[:] = freedom, 0.0
             prices = np.random.default_rng(0).normal(size=len(coupled.prices))
+            coupled.change[:] = prices
             search._respond(prices, False)
-            coupling.respond(search.program.columns, coupled, prices)
-            sums = -coupled.left
-            errors.append(
-                (len(search.program.rows.weights), np.abs(search.system.solve(sums) - prices).max())
-            )
+            coupling.respond(search.program.columns, coupled)
+            search.system.solve(-coupled.left, coupled.change)
+            errors.append((len(search.program.rows.weights), np.abs(coupled.change - prices).max()))
 
     window, settings = asked(tmp_path, **evaluation)
     evaluator.evaluate(window, settings)

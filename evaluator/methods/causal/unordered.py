@@ -59,7 +59,7 @@ def _solve_twice(model: BandProgram, steps: Steps, group: Ints) -> tuple[Solutio
     steps, rows = Steps(first, *(np.tile(field, 2) for field in steps[1:])), model.program.rows  # type: ignore[arg-type]
     weights = np.vstack([rows.weights * (rows.slot % 2 == side) for side in (LOW, HIGH)])
     group = np.concatenate([group, group + len(rows.weights)])
-    rows = rows._replace(weights=weights, group=group, order=np.argsort(group, kind="stable"))
+    rows = rows._replace(weights=weights, group=group)
     return interior.solve(
         steps,
         chord_line(steps),
