@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar, copy_context
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from importlib import import_module
 from types import FunctionType
 from typing import Any, NamedTuple, TypeVar, cast
@@ -17,6 +17,7 @@ from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., object])
+Result = TypeVar("Result")
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True, "no_cfunc_wrapper": True}
 _NOTICE = "Compiling the evaluator's kernels, which takes about 10 s. "
@@ -103,6 +104,26 @@ def _kept(function: Function, compiled: Any) -> Function:
 
     vars(called)["compiled"] = compiled
     return cast(Function, called)
+
+
+def bound(function: Callable[..., Result], *fixed: object) -> Callable[..., Result]:
+    """A kernel with its first arguments given. The other ones must have the same types in every call.
+
+    Only the first call checks the types. For named tuples that takes as long as a small window's pass itself.
+    """
+    direct: Callable[..., Result] | None = None
+
+    def called(*others: object) -> Result:
+        nonlocal direct
+        if direct:
+            return direct(*others)
+        result = function(*fixed, *others)
+        versions = list(getattr(vars(function)["compiled"], "overloads", {}).values())
+        if len(versions) == 1 and _rehearsed.get() is None:  # so that is the one which has just run
+            direct = partial(versions[0].entry_point, *fixed)
+        return result
+
+    return called
 
 
 def helper(function: Function, inline: bool = False) -> Function:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
+from itertools import accumulate
 from typing import Any, get_args, get_type_hints
 
 import numpy as np
@@ -21,14 +23,14 @@ class Inputs:
     allowance_kw_min: Floats  # what each period may spend
     uncontrolled_level: Floats | None
 
-    @property
+    @cached_property
     def bus(self) -> Ints:
         return self.joined(lambda kind: kind.bus)
 
-    @property
+    @cached_property
     def parts(self) -> list[slice]:
         """Each kind's columns."""
-        ends = np.cumsum([len(kind.bus) for kind in self.kinds]).tolist()
+        ends = list(accumulate(len(kind.bus) for kind in self.kinds))
         return [slice(first, end) for first, end in zip([0, *ends], ends, strict=False)]
 
     def joined(self, values: Callable[[KindModel], NDArray[Any]]) -> NDArray[Any]:
@@ -88,7 +90,7 @@ def read_inputs(window: Window, settings: Settings) -> Inputs:
     problems += [message for message, holds in rules.items() if not holds]
     if problems:
         raise Unsupported("\n".join(problems))
-    return Inputs(kinds, np.broadcast_to(allowance, periods) * settings.spend_allowance, level)
+    return Inputs(kinds, np.full(periods, allowance * settings.spend_allowance), level)
 
 
 _CHOICES = {

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
@@ -65,6 +66,15 @@ def at(series: NDArray[Any], minutes: Ints) -> NDArray[Any]:
     """The rows of a forecast for these minutes. Its last row holds for all later ones."""
     rows: NDArray[Any] = series[np.minimum(minutes, len(series) - 1)]
     return rows
+
+
+def _viewed(values: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
+    """`np.broadcast_to`, which is slow even where it only has to make a view read-only."""
+    if values.shape != shape[len(shape) - values.ndim :] or values.size != math.prod(shape):
+        return np.broadcast_to(values, shape)
+    view = values.reshape(shape)
+    view.flags.writeable = False
+    return view
 
 
 def _columns(values: NDArray[Any], devices: Ints | slice) -> NDArray[Any]:
@@ -154,6 +164,8 @@ class KindModel:
 
     def subset(self, devices: Ints | slice) -> Self:
         """The model of some of its devices."""
+        if isinstance(devices, slice) and devices.indices(len(self.bus)) == (0, len(self.bus), 1):
+            return self
         own = (one.name for one in fields(self) if one.metadata)
         some: dict[str, Any] = {name: _columns(getattr(self, name), devices) for name in own}
         return replace(self, **some)
@@ -177,9 +189,9 @@ class KindModel:
                 problems.append(f"{where} is missing: give one value, or one for each device.")
                 value = 1
             values: NDArray[Any] = np.asarray(value, dtype=rule["dtype"])
-            shape = (max(1, len(np.atleast_2d(values))), size) if rule["by_minute"] else (size,)
+            shape = (max(1, len(values) if values.ndim > 1 else 1), size) if rule["by_minute"] else (size,)
             try:  # a view, since two days' forecast of a large fleet is too much to copy
-                arrays[one.name] = values = np.broadcast_to(values, shape)
+                arrays[one.name] = values = _viewed(values, shape)
             except ValueError:
                 problems.append(f"{where} has the shape {values.shape}: give one value, or {size}.")
                 arrays[one.name] = values = np.ones(shape, values.dtype)

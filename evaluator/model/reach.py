@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields
+from operator import attrgetter
 
 import numpy as np
 
@@ -33,9 +34,9 @@ class Dynamics:
 
     def states(self, power_kw: Floats) -> Floats:
         """The state at each minute's end, never charging and discharging at once."""
-        states = np.multiply(np.where(power_kw > 0, self.gain, self.drain), power_kw, order="C") + self.drift
-        states[0] += self.keep[0] * self.initial
-        _carry_on(states, np.ascontiguousarray(self.keep))
+        states = np.empty(self.keep.shape)
+        states[:] = power_kw
+        _to_states(states, self.initial.copy(), *map(np.ascontiguousarray, self._arrays[1:5]))
         return states
 
     def give_way(self) -> None:
@@ -54,7 +55,10 @@ class Dynamics:
 
     @property
     def _arrays(self) -> tuple[Floats, ...]:
-        return tuple(getattr(self, one.name) for one in fields(Dynamics))
+        return tuple(_ARRAYS_OF(self))
+
+
+_ARRAYS_OF = attrgetter(*(one.name for one in fields(Dynamics)))
 
 
 @in_place
@@ -192,10 +196,14 @@ def make_viable(
 
 
 @in_place
-def _carry_on(states: Floats, keep: Floats) -> None:
-    for k in range(1, len(keep)):
+def _to_states(
+    values: Floats, state: Floats, keep: Floats, drift: Floats, gain: Floats, drain: Floats
+) -> None:
+    """In place: from powers to the states that they lead to from `state`."""
+    for k in range(len(keep)):
         for n in range(keep.shape[1]):
-            states[k, n] += keep[k, n] * states[k - 1, n]
+            added = _change_of(values[k, n], gain[n], drain[n]) + drift[k, n]
+            values[k, n] = state[n] = keep[k, n] * state[n] + added
 
 
 @in_place

@@ -22,7 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluator import tuning
-from evaluator.compiled import in_place, kernel
+from evaluator.compiled import in_place
 from evaluator.interface.window import Flags, Floats, Ints
 from evaluator.model.problem import StorageModel
 
@@ -45,12 +45,17 @@ class Steps(NamedTuple):
     ceiling: Floats
 
     @property
+    def counts(self) -> Ints:
+        """The number of each device's steps."""
+        return self.first[1:] - self.first[:-1]
+
+    @property
     def device(self) -> Ints:
-        return np.repeat(np.arange(len(self.waste)), np.diff(self.first))
+        return np.arange(len(self.waste)).repeat(self.counts)
 
     @property
     def lossy(self) -> Flags:
-        return np.repeat(self.waste > 0, np.diff(self.first))
+        return (self.waste > 0).repeat(self.counts)
 
 
 class GainLine(NamedTuple):
@@ -62,14 +67,14 @@ class GainLine(NamedTuple):
 
 def chord_line(steps: Steps) -> GainLine:
     """The chord of each store's energy gain. It lies below the gain, so it relaxes the ceiling."""
-    lost = steps.waste[steps.device] * -np.minimum(steps.least, 0)
+    lost = steps.waste.repeat(steps.counts) * -np.minimum(steps.least, 0)
     extra = lost / (steps.most - steps.least)
     return GainLine(1 + extra, -extra * steps.most)
 
 
 def safe_line(steps: Steps, discharging: Flags) -> GainLine:
     """Exact for a trajectory with these signs, and safe for any other."""
-    return GainLine(1 + steps.waste[steps.device] * discharging, np.zeros(len(discharging)))
+    return GainLine(1 + steps.waste.repeat(steps.counts) * discharging, np.zeros(len(discharging)))
 
 
 @dataclass(frozen=True)
@@ -125,25 +130,21 @@ def build_choices(
     free = fleet.max_kw > fleet.min_kw
     reference = np.where(free, fleet.baseline_kw, fleet.max_kw)
     states = fleet.states(reference)
-    floor = (fleet.floor - states) / fleet.gain - _SLIVER_KW_MIN
-    ceiling = (fleet.ceiling - states) / fleet.gain + _SLIVER_KW_MIN
     starts, merged = exact_starts(fleet), False
     if merge:
-        rooms = np.s_[:, fleet.move_blocking]
-        calm = np.asarray(((floor[rooms] <= 0) & (ceiling[rooms] >= 0)).all(axis=0))
-        one_in = (
-            tuning.UNBLOCKED_ONE_IN_LARGE_FLEET
-            if calm.size > tuning.LARGE_FLEET and free[rooms].mean() > tuning.NEARLY_ALL_ON
-            else tuning.UNBLOCKED_ONE_IN
-        )
-        calm[np.argsort(fleet.bus[fleet.move_blocking], kind="stable")[::one_in]] = False
-        starts[rooms] = _block_starts(fleet, free[rooms] & calm, reference[rooms], states[rooms], period_min)
+        rooms = fleet.move_blocking.nonzero()[0]
+        rooms = rooms[fleet.bus[rooms].argsort(kind="stable")]
+        beyond = np.maximum(fleet.floor - states, states - fleet.ceiling).max(axis=0)
+        calm = (beyond <= _SLIVER_KW_MIN * fleet.gain) & fleet.move_blocking
+        large = len(rooms) > tuning.LARGE_FLEET and free[:, rooms].mean() > tuning.NEARLY_ALL_ON
+        calm[rooms[:: tuning.UNBLOCKED_ONE_IN_LARGE_FLEET if large else tuning.UNBLOCKED_ONE_IN]] = False
+        held = _held(fleet, rooms, free & calm, reference, states, period_min)
         if cuts is not None:
-            starts[np.ix_(cuts, fleet.move_blocking)] = True
-        merged = bool((free & ~starts)[rooms].any())
+            held[cuts] = False
+        starts, merged = (starts | fleet.move_blocking) & ~held, bool(held.any())
     starts &= free
-    del states  # 50 MB for 100,000 devices, at the peak of memory
-    first = np.concatenate([[0], np.cumsum(starts.sum(axis=0))])
+    first = np.zeros(fleet.size + 1, np.int64)
+    first[1:] = starts.sum(axis=0).cumsum()
     count = int(first[-1])
     steps = Steps(
         first,
@@ -152,7 +153,10 @@ def build_choices(
         np.zeros(count, np.int64),
         *np.zeros((6, count)),
     )
-    _fill(steps, starts, free, fleet.keep, fleet.min_kw - reference, fleet.max_kw - reference, floor, ceiling)
+    limits = fleet.min_kw, fleet.max_kw, fleet.floor, fleet.ceiling
+    _fill(
+        steps, starts, fleet.keep, fleet.gain, reference, states, *limits, np.ones(fleet.size), first[:-1] - 1
+    )
     return Choices(steps, reference, merged)
 
 
@@ -175,71 +179,71 @@ def waste_of(fleet: StorageModel) -> Floats:
     return np.where(discharges & (waste > 1e-12), waste, 0.0)
 
 
-def _block_starts(
-    fleet: StorageModel, usable: Flags, reference_kw: Floats, states: Floats, period_min: int
+def _held(
+    fleet: StorageModel, rooms: Ints, usable: Flags, reference_kw: Floats, states: Floats, period_min: int
 ) -> Flags:
-    """Where the blocked devices' steps start.
+    """The minutes in which a blocked device holds the power of the minute before. `rooms` are sorted by bus.
 
     Within a step the state moves monotonically if the limits and the reference's net input stay the same, so
     limits that hold at both its ends hold throughout.
     """
-    rooms = np.s_[:, fleet.move_blocking]
-    floor, ceiling = fleet.floor[rooms], fleet.ceiling[rooms]
-    pull = fleet.drift[rooms] + fleet.gain[fleet.move_blocking] * reference_kw
-    steady = np.zeros_like(usable)
-    steady[1:] = usable[1:] & usable[:-1] & (np.abs(np.diff(pull, axis=0)) < 1e-12)
-    steady[1:] &= (np.diff(floor, axis=0) == 0) & (np.diff(ceiling, axis=0) == 0)
-    steady[1:] &= np.diff(fleet.keep[rooms], axis=0) == 0
+    pull = fleet.drift + fleet.gain * reference_kw
+    steady = np.zeros(usable.shape, bool)
+    steady[1:] = usable[1:] & usable[:-1] & (np.abs(pull[1:] - pull[:-1]) < 1e-12)
+    for values in (fleet.floor, fleet.ceiling, fleet.keep):
+        steady[1:] &= values[1:] == values[:-1]
     # A room's first free minute starts from a known state; if that is within limits, a step may start there.
-    before = np.vstack([fleet.initial[fleet.move_blocking], states[:-1]])
-    opening = np.cumsum(fleet.max_kw[rooms] > fleet.min_kw[rooms], axis=0, dtype=np.int16) == 1
-    sound_start = steady | (opening & (before >= floor - 1e-7) & (before <= ceiling + 1e-7))
+    minute, device = opening = usable.argmax(axis=0), np.arange(fleet.size)
+    before, sound_start = np.where(minute > 0, states[minute - 1, device], fleet.initial), steady.copy()
+    sound_start[opening] = (before >= fleet.floor[opening] - 1e-7) & (before <= fleet.ceiling[opening] + 1e-7)
     steady[1:] &= sound_start[:-1]
 
-    fewest = usable.sum(axis=1).reshape(-1, period_min).min(axis=1)
-    length = np.repeat(np.clip(fewest // tuning.FREE_EACH_MINUTE, 1, period_min), period_min)
-    in_period = np.arange(fleet.minutes) % period_min
+    # From here on, the axes are the periods, their minutes and the devices.
+    fewest = usable.sum(axis=1).reshape(-1, period_min, 1).min(axis=1, keepdims=True)
+    length = np.minimum(np.maximum(fewest // tuning.FREE_EACH_MINUTE, 1), period_min)
     # Blocks are staggered within each bus, so that every minute has free rooms behind each feeder limit.
-    order = np.argsort(fleet.bus[fleet.move_blocking], kind="stable")
-    rank = np.empty((len(fewest), len(order)), np.int32)
-    rank[:, order] = np.cumsum(usable[::period_min, order], axis=1)
-    turn = np.repeat(rank % length[::period_min, None], period_min, axis=0) == (in_period % length)[:, None]
-    starts: Flags = ~steady | turn | (in_period == 0)[:, None]
-    return starts
+    rank = np.zeros((len(fewest), 1, fleet.size), np.int32)
+    rank[:, 0, rooms] = usable[::period_min, rooms].cumsum(axis=1)
+    waiting = rank % length != np.arange(period_min)[:, None] % length
+    waiting[:, 0] = False
+    held: Flags = steady & waiting.reshape(steady.shape)
+    return held
 
 
-@kernel
+@in_place
 def _fill(
     steps: Steps,
     starts: Flags,
-    free: Flags,
     keep: Floats,
-    least: Floats,
-    most: Floats,
+    gain: Floats,
+    reference_kw: Floats,
+    states: Floats,
+    min_kw: Floats,
+    max_kw: Floats,
     floor: Floats,
     ceiling: Floats,
+    idle_decay: Floats,
+    current: Ints,
 ) -> None:
+    """The last two hold each device's decay since its last step, and the index of that."""
     minutes, size = keep.shape
-    current = steps.first[:-1] - 1
-    idle_decay = np.ones(size)
     for k in range(minutes):
         for n in range(size):
-            if not free[k, n]:
+            if not max_kw[k, n] > min_kw[k, n]:
                 idle_decay[n] *= keep[k, n]
                 continue
+            current[n] += starts[k, n]
+            t = np.uint64(current[n])
+            least, most = min_kw[k, n] - reference_kw[k, n], max_kw[k, n] - reference_kw[k, n]
             if starts[k, n]:
-                current[n] += 1
-                t = current[n]
-                steps.start[t], steps.decay[t] = k, idle_decay[n]
-                steps.least[t], steps.most[t] = least[k, n], most[k, n]
-                idle_decay[n] = 1.0
-            t = current[n]
+                steps.start[t], steps.decay[t], idle_decay[n] = k, idle_decay[n], 1.0
+                steps.least[t], steps.most[t] = least, most
             steps.stop[t] = k + 1
             steps.decay[t] *= keep[k, n]
             steps.span[t] = keep[k, n] * steps.span[t] + 1
-            steps.least[t] = max(steps.least[t], least[k, n])
-            steps.most[t] = min(steps.most[t], most[k, n])
-            steps.floor[t], steps.ceiling[t] = floor[k, n], ceiling[k, n]
+            steps.least[t], steps.most[t] = max(steps.least[t], least), min(steps.most[t], most)
+            steps.floor[t] = (floor[k, n] - states[k, n]) / gain[n] - _SLIVER_KW_MIN
+            steps.ceiling[t] = (ceiling[k, n] - states[k, n]) / gain[n] + _SLIVER_KW_MIN
 
 
 @in_place

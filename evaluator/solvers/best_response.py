@@ -34,7 +34,7 @@ def best_earnings(steps: Steps, group: Ints, prices: Floats) -> Floats:
     prices : ndarray
         What a kW earns that is held from the window's start, as groups x minutes' ends from 0 on.
     """
-    earned, (length, worth) = np.zeros(len(group)), np.zeros((2, 2 * prices.shape[1]))
+    earned, (length, worth) = np.zeros(len(group)), np.zeros((2, 4 * prices.shape[1]))
     _best_earnings(steps, group, np.ascontiguousarray(prices), length, worth, earned)
     return earned
 
@@ -43,39 +43,57 @@ def best_earnings(steps: Steps, group: Ints, prices: Floats) -> Floats:
 def _best_earnings(
     steps: Steps, group: Ints, summed: Floats, length: Floats, worth: Floats, best: Floats
 ) -> None:
-    """The pieces from `left` to `right` have falling slopes. `total` holds the value at the lowest state."""
+    """The pieces from `left` to `right` have falling slopes. `total` holds the value at the lowest state.
+
+    Each piece's true length is `scale` times its entry, so that one product decays them all.
+    """
+    one = np.uint64(1)
     for n in range(len(steps.waste)):
-        left = right = 0
+        left = right = np.uint64(len(length) // 2)
         lowest = highest = total = 0.0
-        for t in range(steps.first[n], steps.first[n + 1]):
+        scale, waste, prices = 1.0, steps.waste[n], summed[group[n]]
+        for t in range(np.uint64(steps.first[n]), np.uint64(steps.first[n + 1])):
             decay, span, least, most = steps.decay[t], steps.span[t], steps.least[t], steps.most[t]
-            for piece in range(left, right):
-                length[piece] *= decay
-            price = summed[group[n], steps.stop[t]] - summed[group[n], steps.start[t]]
+            scale *= decay
+            if scale < 1e-30:
+                for piece in range(left, right):
+                    length[piece] *= scale
+                scale = 1.0
+            price = prices[np.uint64(steps.stop[t])] - prices[np.uint64(steps.start[t])]
             # The kink at zero is concave only at a negative price. At any other the chord lies above it.
-            kink = min(max(0.0, least), most) if price < 0 and steps.waste[n] > 0 else least
-            power, stored = least, span * (least + steps.waste[n] * min(least, 0.0))
+            kink = min(max(0.0, least), most) if waste > 0 and price < 0 else least
+            power, stored = least, span * (least + waste * min(least, 0.0))
             lowest, highest, total = decay * lowest + stored, decay * highest + stored, total + price * least
             for end in (kink, most):
                 if end > power:
-                    added = span * (end + steps.waste[n] * min(end, 0.0)) - stored
-                    earned, place = price * (end - power), right
-                    while place > left and worth[place - 1] * added < earned * length[place - 1]:
-                        length[place], worth[place] = length[place - 1], worth[place - 1]
-                        place -= 1
-                    length[place], worth[place], right = added, earned, right + 1
+                    added = span * (end + waste * min(end, 0.0)) - stored
+                    size, earned, middle = added / scale, price * (end - power), (left + right) >> one
+                    # The pieces on its nearer side make room for it.
+                    if left < right and worth[middle] * size < earned * length[middle]:
+                        place = left = left - one
+                        while (
+                            worth[place + one] * size > earned * length[place + one] and place < middle - one
+                        ):
+                            length[place], worth[place] = length[place + one], worth[place + one]
+                            place += one
+                    else:
+                        place, right = right, right + one
+                        while place > left and worth[place - one] * size < earned * length[place - one]:
+                            length[place], worth[place] = length[place - one], worth[place - one]
+                            place -= one
+                    length[place], worth[place] = size, earned
                     power, stored, highest = end, stored + added, highest + added
             while lowest < steps.floor[t] and left < right:
-                share = min(1.0, (steps.floor[t] - lowest) / length[left])
-                lowest, total = lowest + share * length[left], total + share * worth[left]
+                share = min(1.0, (steps.floor[t] - lowest) / (scale * length[left]))
+                lowest, total = lowest + share * scale * length[left], total + share * worth[left]
                 length[left], worth[left] = (1 - share) * length[left], (1 - share) * worth[left]
                 if share < 1:
                     break
-                left += 1
+                left += one
             while highest > steps.ceiling[t] and left < right:
-                last = right - 1
-                share = min(1.0, (highest - steps.ceiling[t]) / length[last])
-                highest -= share * length[last]
+                last = right - one
+                share = min(1.0, (highest - steps.ceiling[t]) / (scale * length[last]))
+                highest -= share * scale * length[last]
                 length[last], worth[last] = (1 - share) * length[last], (1 - share) * worth[last]
                 if share < 1:
                     break

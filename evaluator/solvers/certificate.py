@@ -22,7 +22,7 @@ from evaluator.interface.window import Floats, Ints
 from evaluator.model.steps import Steps
 from evaluator.solvers.best_response import unordered_earnings
 from evaluator.solvers.interior import Prices
-from evaluator.solvers.program import HIGH, LOW, Rows, summed_prices
+from evaluator.solvers.program import HIGH, LOW, Rows
 
 
 class Earnings:
@@ -41,17 +41,19 @@ class Earnings:
     def __init__(self, steps: Steps, solved: Steps, rows: Rows) -> None:
         self._steps, self._rows, stride = steps, rows, rows.minutes + 1
         self._unordered: dict[bytes, Floats] = {}  # by the rows' prices, since losses do not change it
-        self._place = np.searchsorted(
-            steps.device * stride + steps.stop, solved.device * stride + solved.stop
-        )
+        self._place: Ints | slice = slice(None)
+        if solved is not steps:
+            self._place = (steps.device * stride + steps.stop).searchsorted(
+                solved.device * stride + solved.stop
+            )
 
-    def __call__(self, row_prices: Floats, prices: Prices, wasteful: bool) -> Iterator[float]:
+    def __call__(self, summed: Floats, prices: Prices, wasteful: bool) -> Iterator[float]:
         """A quick bound and then a tighter one, in the objective's units.
 
         Parameters
         ----------
-        row_prices : ndarray
-            The rows' multipliers, in the objective's units for each kW.
+        summed : ndarray
+            The `summed_prices` of the rows' multipliers, in the objective's units for each kW.
         prices : Prices
             Gives the multipliers of the state limits of the steps that were solved.
         wasteful : bool
@@ -59,11 +61,11 @@ class Earnings:
         """
         floor, ceiling = np.zeros((2, len(self._steps.stop)))
         floor[self._place], ceiling[self._place] = prices.floor, prices.ceiling
-        summed, group = summed_prices(self._rows, row_prices), self._rows.group
+        group = self._rows.group
         earned = np.zeros(len(group))
         _earnings(self._steps, group, summed, floor, ceiling, wasteful, earned)
         yield earned.sum()
-        if (key := row_prices.tobytes()) not in self._unordered:
+        if (key := summed.tobytes()) not in self._unordered:
             self._unordered[key] = unordered_earnings(self._steps, group, summed)
         yield np.minimum(earned, self._unordered[key]).sum()
 

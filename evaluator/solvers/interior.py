@@ -25,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from evaluator import tuning
-from evaluator.compiled import clock_s
+from evaluator.compiled import bound, clock_s
 from evaluator.interface.errors import NoBand
 from evaluator.interface.window import Floats
 from evaluator.model.proof import precision_kw
@@ -160,13 +160,20 @@ class _Search:
         mass *= len(mass) / max(mass.sum(), 1e-9)
         order = packs.packing_order(steps, program.rows)
         self.devices = packs.packed(steps, line, program.rows, order, smoothing, mass)
-        self.parts = Parts(steps, program.rows, order, self.devices)
+        self.parts = parts = Parts(steps, program.rows, order, self.devices)
+        self._devices_factorise = parts.each(riccati.factorise)
+        self._devices_complete = parts.each(riccati.complete)
+        self._devices_respond = parts.each_with_rows(riccati.respond)
+        self._devices_advance = parts.each_with_rows(riccati.advance)
         self.system = cheaper_system(self.parts, program)
         mu = 2 * size / (5 * len(width) + len(program.cost))
         riccati.first_controls(self.devices)
-        self.parts.each(lambda part: riccati.advance(*part, 0.0, 0.0))
+        self._devices_advance(0.0, 0.0)
         self.mass = riccati.start(self.devices, mu) + int((program.log_weight == 0).sum())
         self.coupled = coupling.new_coupling(program, mu, self.parts.sums)
+        self._own_aim = bound(coupling.aim, program.columns, self.coupled)
+        self._own_respond = bound(coupling.respond, program.columns, self.coupled)
+        self._own_advance = bound(coupling.advance, program.columns, self.coupled)
         self.dual_error = 1.0  # the dual residual, as a share of the first one
         if start:
             self._move_toward(start)
@@ -230,7 +237,7 @@ class _Search:
             self._iterate(tolerance, priced and self.gap <= tolerance)
         return nearly[-1] if nearly else None
 
-    def _unpacked(self, table: Floats, column: int) -> tuple[Floats, Floats]:
+    def _unpacked(self, table: Floats, column: int) -> Floats:
         return packs.unpacked(self.steps, self.parts.order, self.devices, table, column)
 
     def _prices(self) -> Prices:
@@ -247,10 +254,13 @@ class _Search:
         give = self.damping * tuning.DUAL_REGULARISATION / max(self.typical_price, self.largest_price)
         price = max(self.typical_price, tuning.INERTIA_PRICE_SHARE * self.largest_price)
         inertia = self.damping * tuning.PRIMAL_REGULARISATION * price
-        self.parts.each(lambda part: riccati.factorise(part.it, give, inertia))
+        self._devices_factorise(give, inertia)
         freedom = self.coupled.own[coupling.FREEDOM]
         # As little is added to the diagonal as rounding demands; refinement makes up for it.
-        if not any(self.system.factorise(freedom, shift) for shift in tuning.DIAGONAL_SHIFTS):
+        for shift in tuning.DIAGONAL_SHIFTS:
+            if self.system.factorise(freedom, shift):
+                break
+        else:
             raise np.linalg.LinAlgError("singular")
 
         repair, error = optimal and self.may_repair, self.error
@@ -268,10 +278,8 @@ class _Search:
         self.may_repair = not repair or self.error < 0.2 * error
 
     def _advance(self, primal: float, dual: float) -> None:
-        found = self.parts.each(lambda part: riccati.advance(*part, primal, dual))
-        *own, self.stretch, self.stretch_cost, self.largest_price = coupling.advance(
-            self.program.columns, self.coupled, primal, dual
-        )
+        found = self._devices_advance(primal, dual)
+        *own, self.stretch, self.stretch_cost, self.largest_price = self._own_advance(primal, dual)
         violations, products = zip(*found, own, strict=True)
         self.gap, self.error = sum(products), max(violations)
 
@@ -282,25 +290,20 @@ class _Search:
 
         Return its primal and dual lengths, and the gap that they lead to.
         """
-        final, columns, coupled = bool(target or keep), self.program.columns, self.coupled
-        self._respond(coupled.prices, True, target, correction, keep)
-        left = coupling.aim(columns, coupled, target, correction, keep)
+        final, coupled = bool(target or keep), self.coupled
+        self._devices_respond(coupled.prices, True, target, correction, keep)
+        left = self._own_aim(target, correction, keep)
         # Later rounds are iterative refinement, needed only where the system is badly conditioned.
         enough = max(0.3 * tuning.FEASIBLE_KW, 1e-3 * left) if final else np.inf
         for _ in range(tuning.REFINEMENT_ROUNDS):
             self.system.solve(coupled.left, coupled.change)
-            self._respond(coupled.change, False)
-            if coupling.respond(columns, coupled) <= enough:
+            self._devices_respond(coupled.change, False, 0.0, 0.0, 0.0)
+            if self._own_respond() <= enough:
                 break
 
-        found = self.parts.each(lambda part: riccati.complete(part.it))
+        found = self._devices_complete()
         primals, duals, by_primal, by_dual, by_both = zip(*found, coupling.complete(coupled.own), strict=True)
         reach = tuning.FRACTION_TO_BOUNDARY if final else 1.0
         primal, dual = reach / max(reach, *primals), reach / max(reach, *duals)
         gap = self.gap + primal * sum(by_primal) + dual * sum(by_dual) + primal * dual * sum(by_both)
         return primal, dual, gap
-
-    def _respond(
-        self, prices: Floats, barrier: bool, target: float = 0.0, correction: float = 0.0, keep: float = 0.0
-    ) -> None:
-        self.parts.each(lambda part: riccati.respond(*part, prices, barrier, target, correction, keep))

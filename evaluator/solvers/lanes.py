@@ -9,9 +9,9 @@ LLVM instructions below it, which suit any processor.
 
 from __future__ import annotations
 
-import math
 import operator
 from collections.abc import Callable
+from ctypes import addressof, c_char
 from functools import partial, reduce
 from typing import Any, TypeVar
 
@@ -32,11 +32,18 @@ Lanes = Any  # four floats, or one that stands for four
 Arrays = TypeVar("Arrays")
 
 
+def new_tables(rows: int, *columns: int) -> list[Floats]:
+    """Zeros in one block of memory, placed so that no entry straddles two lines of the processor's cache."""
+    room = np.zeros((rows * sum(columns) + 1) * LANES)
+    offset, made = -addressof(c_char.from_buffer(room.data)) % (8 * LANES), []
+    for count in columns:
+        made.append(np.ndarray((rows, count, LANES), float, room, offset))
+        offset += 8 * LANES * rows * count
+    return made
+
+
 def new_table(rows: int, columns: int) -> Floats:
-    """Zeros, placed so that no entry straddles two lines of the processor's cache."""
-    shape = (rows, columns, LANES)
-    room = np.zeros(math.prod(shape) + LANES)
-    return np.ndarray(shape, float, room, -room.ctypes.data % (8 * LANES))
+    return new_tables(rows, columns)[0]
 
 
 def tables(arrays: Arrays) -> Arrays:

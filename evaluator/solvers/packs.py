@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from evaluator.compiled import in_place
 from evaluator.interface.window import Floats, Ints
 from evaluator.model.steps import GainLine, Steps
-from evaluator.solvers.lanes import LANES, new_table
+from evaluator.solvers.lanes import LANES, new_table, new_tables
 from evaluator.solvers.program import Rows
 from evaluator.solvers.smoothing import Smoothing
 
@@ -40,11 +40,11 @@ class Iterate(NamedTuple):
     first: Ints  # row of each pack, and one past the last
     device: Floats
     slot: Slots  # the start and the stop, as places in an array of groups x slots
-    dynamics: Floats
-    limits: Floats
     control: Floats  # low, high, discharge
     slack: Floats
     dual: Floats
+    dynamics: Floats
+    limits: Floats
     residual: Floats  # inequality minus slack
     move: Floats  # the Newton direction of low, high, discharge, x, y
     slack_move: Floats
@@ -54,7 +54,7 @@ class Iterate(NamedTuple):
 
 def packing_order(steps: Steps, rows: Rows) -> Ints:
     """The devices that have steps, by group and then by likeness. Each four in a row are a pack."""
-    counts = steps.first[1:] - steps.first[:-1]
+    counts = steps.counts
     order = np.lexsort((counts, steps.waste == 0, rows.group))
     return order[counts[order] > 0]
 
@@ -64,14 +64,15 @@ def packed(
 ) -> Iterate:
     """The steps in packs, with all variables at zero."""
     counts = np.zeros((-(-len(order) // LANES) + 1, LANES), np.int64)
-    counts.ravel()[LANES : LANES + len(order)] = steps.first[order + 1] - steps.first[order]
+    counts.ravel()[LANES : LANES + len(order)] = steps.counts[order]
     first = counts.max(axis=1).cumsum()
     size = int(first[-1])
     it = Iterate(
         first,
         new_table(len(first) - 1, 2),
         np.full((size, 2, LANES), 2 * rows.minutes, np.uint32),  # no row reads the slots after the window
-        *(new_table(size, columns) for columns in (6, 7, 3, 7, 7, 7, 5, 7, 7, 15)),
+        *new_tables(size, 3, 7, 7),  # apart, since a `Waypoint` keeps them
+        *new_tables(size, 6, 7, 7, 5, 7, 7, 15),
     )
     it.dynamics[:, STIFFNESS] = 1.0  # holds unused controls at zero
     _fill(steps, line, smoothing, mass, order, rows.group * (2 * rows.minutes + 2), it)
@@ -100,19 +101,17 @@ def _fill(
             it.limits[row, INERTIA, lane] = inertia
 
 
-def unpacked(steps: Steps, order: Ints, it: Iterate, table: Floats, column: int) -> tuple[Floats, Floats]:
-    """This column of a table and the next, each in the order of the steps."""
-    one, other = np.empty(len(steps.start)), np.empty(len(steps.start))
-    _unpack(steps.first, order, it.first, table, column, one, other)
-    return one, other
+def unpacked(steps: Steps, order: Ints, it: Iterate, table: Floats, column: int) -> Floats:
+    """This column of a table and the next, as 2 x steps."""
+    both = np.empty((2, len(steps.start)))
+    _unpack(steps.first, order, it.first, table, column, both)
+    return both
 
 
 @in_place
-def _unpack(
-    first_step: Ints, order: Ints, first_row: Ints, table: Floats, column: int, one: Floats, other: Floats
-) -> None:
+def _unpack(first_step: Ints, order: Ints, first_row: Ints, table: Floats, column: int, both: Floats) -> None:
     for place in range(len(order)):
-        n, lane = order[place], place % LANES
-        for t in range(first_step[n], first_step[n + 1]):
-            row = first_row[place // LANES] + t - first_step[n]
-            one[t], other[t] = table[row, column, lane], table[row, column + 1, lane]
+        first, last = first_step[order[place]], first_step[order[place] + 1]
+        own, into = table[first_row[place // LANES] :, column:, place % LANES], both[:, first:last]
+        for t in range(last - first):
+            into[0, t], into[1, t] = own[t, 0], own[t, 1]

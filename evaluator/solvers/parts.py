@@ -11,27 +11,21 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numba
 import numpy as np
 
 from evaluator import tuning
+from evaluator.compiled import bound
 from evaluator.interface.window import Ints
 from evaluator.model.steps import Steps
 from evaluator.solvers.packs import Iterate
 from evaluator.solvers.program import Rows
-from evaluator.solvers.riccati import Scratch, new_scratch
+from evaluator.solvers.riccati import new_scratch
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-
-class Part(NamedTuple):
-    """Some of the packs. Their tables are shared with the whole fleet."""
-
-    it: Iterate
-    scratch: Scratch
 
 
 class Parts:
@@ -43,16 +37,26 @@ class Parts:
         self.count = count = 1 << (count.bit_length() - 1)  # so that 2, 4 or 8 cores get equal shares
         ends = [int(it.first.searchsorted(it.first[-1] * share // count)) for share in range(count + 1)]
         self.sums = np.zeros((count, len(rows.slot)))  # of the rows, after each pass
-        self._parts = [
-            Part(
-                it._replace(first=it.first[begin : end + 1], device=it.device[begin:end]),
-                new_scratch(rows, sums),
-            )
-            for (begin, end), sums in zip(pairwise(ends), self.sums, strict=True)
+        self._packs = [
+            it._replace(first=it.first[begin : end + 1], device=it.device[begin:end])
+            for begin, end in pairwise(ends)
         ]
+        self._scratch = [new_scratch(rows, sums) for sums in self.sums]
 
-    def each(self, work: Callable[[Part], Result]) -> list[Result]:
-        return in_threads(work, self._parts)
+    def each(self, kernel: Callable[..., Result]) -> Callable[..., list[Result]]:
+        """A function that runs the kernel on each part's packs, followed by its own arguments."""
+        return together([bound(kernel, packs) for packs in self._packs])
+
+    def each_with_rows(self, kernel: Callable[..., Result]) -> Callable[..., list[Result]]:
+        """The same for a kernel that also takes a part's `Scratch`, and leaves its `sums`."""
+        return together([bound(kernel, *part) for part in zip(self._packs, self._scratch, strict=True)])
+
+
+def together(calls: list[Callable[..., Result]]) -> Callable[..., list[Result]]:
+    """A function that makes all these calls with its own arguments, and returns their results."""
+    if len(calls) == 1:
+        return lambda *given: [calls[0](*given)]
+    return lambda *given: in_threads(lambda call: call(*given), calls)
 
 
 def in_threads(work: Callable[[Item], Result], items: list[Item]) -> list[Result]:

@@ -87,7 +87,7 @@ class Builder:
         self._minutes, self._period_min = len(reference_kw), period_min
         self._limits = limits
         self._rows: list[tuple[Floats, Ints, Floats]] = []
-        self._columns: list[tuple[np.ndarray, ...]] = []
+        self._columns: list[Floats] = []
         self._entries: list[tuple[np.ndarray, ...]] = []
         self._row_count = self._column_count = 0
         self._group = np.zeros(len(bus), np.int64)
@@ -136,8 +136,9 @@ class Builder:
         elastic: bool = False,
     ) -> Ints:
         """Add variables z >= 0. The arguments are the fields of `Program`."""
-        parts = (cost, quadratic, log_weight, size)
-        self._columns.append((*(np.full(count, part, float) for part in parts), np.full(count, elastic)))
+        block = np.empty((5, count))
+        block[0], block[1], block[2], block[3], block[4] = cost, quadratic, log_weight, size, elastic
+        self._columns.append(block)
         self._column_count += count
         return np.arange(self._column_count - count, self._column_count)
 
@@ -159,7 +160,7 @@ class Builder:
                     self.enter(np.repeat(total, len(rows)), spent, 1)
 
     def finish(self, is_guess: bool = False) -> Program:
-        cost, quadratic, log_weight, size, elastic = map(np.concatenate, zip(*self._columns, strict=True))
+        cost, quadratic, log_weight, size, elastic = np.concatenate(self._columns, axis=1)
         weights, slot, rhs = (np.concatenate(part, axis=-1) for part in zip(*self._rows, strict=True))
         row, column, value = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         order = np.argsort(column, kind="stable")
@@ -178,7 +179,7 @@ class Builder:
             quadratic,
             log_weight,
             size,
-            elastic,
+            elastic > 0,
             is_guess,
         )
 

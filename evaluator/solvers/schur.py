@@ -39,21 +39,19 @@ class Batch(NamedTuple):
     entering: Floats  # (periods x states) x causes: of the state after the period
     later: Floats  # (periods x states) x slots: of the period's controls to the state before it
     terms: Floats  # a table for the steps of one pack
-    controls: Floats  # 2 x causes: of one step's low and high
     cause: Floats  # 2 x causes: the slot of each, and whether that is of the upper trajectory
 
 
 def new_batch(rows: Rows, devices: int) -> Batch:
     periods, block = rows.minutes // rows.period_min, 2 * rows.period_min
-    controls = new_matrix(2, block + 2)
-    slot = np.arange(-2.0, controls.shape[1] - 2)
+    within = new_matrix(periods * block, block + 2)
+    slot = np.arange(-2, within.shape[1] - 2)
     return Batch(
-        new_matrix(periods * block, block + 2),
+        within,
         new_matrix(periods * 2 * devices, block + 2),
         new_matrix(periods * 2 * devices, block),
         new_table(rows.minutes, 16),
-        controls,
-        np.array([slot, slot % 2]),
+        np.array([slot, slot % 2], float),
     )
 
 
@@ -254,7 +252,7 @@ def _find_terms(iterate: Iterate, pack: int, batch: Batch) -> None:
 @helper
 def _add_device(steps: Steps, n: int, lane: int, block: int, batch: Batch, place: int) -> None:
     """Add the device's response within each period, and put its other factors at this place of the batch."""
-    within, entering, later, _, controls, cause = batch
+    within, entering, later, _, cause = batch
     periods, upper, t = len(within) // block, load(cause, 1, 0), np.uint64(steps.first[n])
     for period in range(periods):
         opening, x = period * block, period * (len(later) // periods) + 2 * place
@@ -273,21 +271,22 @@ def _add_device(steps: Steps, n: int, lane: int, block: int, batch: Batch, place
             own_high = if_positive(upper, term[OWN + 3], term[OWN + 2])
             own_x = if_positive(upper, term[ENTERED + 1], term[ENTERED])
             own_y = if_positive(upper, term[ENTERED + 3], term[ENTERED + 2])
+            txx, txy, tyx, tyy = entering[x, 0], entering[x, 1], entering[y, 0], entering[y, 1]
+            for minute in range(np.uint64(begin // 2), np.uint64(end // 2)):
+                low = np.uint64(2) * minute
+                high = low + np.uint64(1)
+                to_x[low], to_x[high] = lx * txx + ly * tyx, hx * txx + hy * tyx
+                to_y[low], to_y[high] = lx * txy + ly * tyy, hx * txy + hy * tyy
             for j in range(0, end + 2, LANES):
                 slot, of_x, of_y = load(cause, 0, j), load(entering, x, j), load(entering, y, j)
                 own = (slot - (begin - 1)) * (end - slot)  # above 0 in the step's own slots
-                store(controls, 0, j, if_positive(own, own_low, lx * of_x + ly * of_y))
-                store(controls, 1, j, if_positive(own, own_high, hx * of_x + hy * of_y))
+                of_low = if_positive(own, own_low, lx * of_x + ly * of_y)
+                of_high = if_positive(own, own_high, hx * of_x + hy * of_y)
                 store(entering, x, j, if_positive(own, own_x, xx * of_x + xy * of_y))
                 store(entering, y, j, if_positive(own, own_y, yx * of_x + yy * of_y))
-            for minute in range(np.uint64(begin // 2), np.uint64(end // 2)):
-                low = np.uint64(2) * minute
-                high, row = low + np.uint64(1), opening + int(np.int64(low))
-                to_x[low], to_x[high] = controls[0, 0], controls[1, 0]
-                to_y[low], to_y[high] = controls[0, 1], controls[1, 1]
-                for j in range(0, end + 2, LANES):
-                    store(within, row, j, load(within, row, j) + load(controls, 0, j))
-                    store(within, row + 1, j, load(within, row + 1, j) + load(controls, 1, j))
+                for row in range(opening + begin, opening + end, 2):
+                    store(within, row, j, load(within, row, j) + of_low)
+                    store(within, row + 1, j, load(within, row + 1, j) + of_high)
             t += np.uint64(1)
 
 

@@ -15,7 +15,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from evaluator.compiled import helper, in_place, inlined, kernel
+from evaluator.compiled import bound, helper, in_place, inlined, kernel
 from evaluator.interface.window import Floats, Ints
 from evaluator.solvers import matrices
 from evaluator.solvers.lanes import new_matrix
@@ -49,16 +49,16 @@ class StagedSystem:
     """Its time is linear in the number of periods, and quadratic in the number of devices."""
 
     def __init__(self, parts: Parts, program: Program, stage: Ints) -> None:
-        self._parts, rows = parts, program.rows
+        rows = program.rows
         periods = rows.minutes // rows.period_min
         self._row_at: Ints = np.lexsort((rows.slot, rows.weights.any(axis=0), stage))
-        self._columns = program.columns._replace(row=np.argsort(self._row_at)[program.columns.row])
+        columns = program.columns._replace(row=np.argsort(self._row_at)[program.columns.row])
         self._first = first = np.searchsorted(stage[self._row_at], np.arange(periods + 1))
-        self._offset = np.repeat(first[:-1], np.diff(first))
+        offset = np.repeat(first[:-1], np.diff(first))
         order = parts.order
-        self._rows = sorted_rows(rows, self._row_at)
-        self._rows.slot[~self._rows.weights.any(axis=0)] = 0
-        self._one, count = new_batch(rows, 1), first[-1]
+        rows = sorted_rows(rows, self._row_at)
+        rows.slot[~rows.weights.any(axis=0)] = 0
+        count = first[-1]
         widest, states = np.diff(first).max(), 2 * len(order)
         self._fleet = Factors(
             new_matrix(count, widest),
@@ -69,24 +69,19 @@ class StagedSystem:
         )
         padded = self._fleet.later.shape[1]
         sizes = (padded, states), (widest, states), (states, widest), (states, widest)
-        self._room = tuple(new_matrix(*size) for size in sizes)
+        room = (new_matrix(*size) for size in sizes)
         self._border = np.zeros((len(stage) - count, len(stage)))
+        self._respond = bound(
+            staged_response, parts.steps, rows, parts.it, order, new_batch(rows, 1), first, self._fleet
+        )
+        self._factorise = bound(_factorise, columns, offset, self._border, first, self._fleet, *room)
+        self._substitute = bound(_substitute, first, self._fleet)
 
     def factorise(self, freedom: Floats, shift: float) -> bool:
         """As `DenseSystem.factorise`. The factor takes the place of `within` and `entering`."""
-        staged_response(
-            self._parts.steps,
-            self._rows,
-            self._parts.it,
-            self._parts.order,
-            self._one,
-            self._first,
-            self._fleet,
-        )
+        self._respond()
         self._border[:] = 0.0
-        if not _factorise(
-            self._columns, freedom, self._offset, self._border, shift, self._first, self._fleet, *self._room
-        ):
+        if not self._factorise(freedom, shift):
             return False
         if not len(self._border):
             return True
@@ -108,23 +103,23 @@ class StagedSystem:
 
     def _inner(self, sums: Floats) -> Floats:
         prices = sums.copy()
-        _substitute(self._first, self._fleet, np.zeros((2, self._fleet.later.shape[1])), prices)
+        self._substitute(np.zeros((2, self._fleet.later.shape[1])), prices)
         return prices
 
 
 @kernel
 def _factorise(
     columns: Columns,
-    freedom: Floats,
     offset: Ints,
     border: Floats,
-    shift: float,
     first: Ints,
     fleet: Factors,
     explained: Floats,
     room: Floats,
     left: Floats,
     right: Floats,
+    freedom: Floats,
+    shift: float,
 ) -> bool:
     """`explained` becomes the part of the states' covariance that the periods so far explain."""
     add_columns(columns, freedom, offset, fleet.within, border, shift)

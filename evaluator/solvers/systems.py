@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from evaluator import tuning
-from evaluator.compiled import in_place
+from evaluator.compiled import bound, in_place
 from evaluator.interface.window import Floats, Ints
 from evaluator.solvers import matrices
 from evaluator.solvers.lanes import new_matrix
-from evaluator.solvers.parts import Parts, in_threads
+from evaluator.solvers.parts import Parts, together
 from evaluator.solvers.program import Columns, Program
 from evaluator.solvers.schur import add_columns, dense_response, new_batch, sorted_rows
 from evaluator.solvers.staged import StagedSystem, stages_of
@@ -19,43 +19,48 @@ class DenseSystem:
     """Its time is linear in the number of devices, and cubic in the number of rows."""
 
     def __init__(self, parts: Parts, program: Program) -> None:
-        self._parts, rows = parts, program.rows
-        self._row_at: Ints = np.argsort(rows.slot, kind="stable")
-        self._columns = program.columns._replace(row=np.argsort(self._row_at)[program.columns.row])
+        rows = program.rows
+        self._row_at: Ints = rows.slot.argsort(kind="stable")
+        columns = program.columns._replace(row=self._row_at.argsort()[program.columns.row])
         rows, count, slots = sorted_rows(rows, self._row_at), len(self._row_at), 2 * rows.minutes
-        self._offset, self._sorted = np.zeros(count, np.int64), np.zeros(count)
+        shares, devices = min(parts.count, max(tuning.DENSE_CELLS // count**2, 1)), len(parts.order)
         # Kept from one iteration to the next, since fresh memory costs more than the arithmetic.
-        shares = min(parts.count, max(tuning.DENSE_CELLS // count**2, 1))
-        self._work = [
-            (
-                rows,
-                parts.it,
-                parts.order,
-                (len(parts.order) * share // shares, len(parts.order) * (share + 1) // shares),
-                new_batch(rows, tuning.BATCH),
-                new_matrix(2 * tuning.BATCH, slots),
-                new_matrix(slots, slots),
-                np.zeros(count),
-                new_matrix(count, count),
-            )
-            for share in range(shares)
-        ]
+        self._lower, *self._others = lowers = [new_matrix(count, count) for _ in range(shares)]
+        self._sorted = np.zeros(count)
+        self._respond = together(
+            [
+                bound(
+                    dense_response,
+                    parts.steps,
+                    rows,
+                    parts.it,
+                    parts.order,
+                    (devices * share // shares, devices * (share + 1) // shares),
+                    new_batch(rows, tuning.BATCH),
+                    new_matrix(2 * tuning.BATCH, slots),
+                    new_matrix(slots, slots),
+                    np.zeros(count),
+                    lower,
+                )
+                for share, lower in enumerate(lowers)
+            ]
+        )
+        self._factorise = bound(_factorise, columns, np.zeros(count, np.int64), self._lower)
 
     def factorise(self, freedom: Floats, shift: float) -> bool:
         """`freedom` is the inverse Hessian of z. The diagonal grows by a share `shift`. False if singular."""
-        in_threads(lambda work: dense_response(self._parts.steps, *work), self._work)
-        lower = self._work[0][-1]
-        for work in self._work[1:]:
-            lower += work[-1]
-        return _factorise(self._columns, freedom, self._offset, lower, shift)
+        self._respond()
+        for other in self._others:
+            self._lower += other
+        return self._factorise(freedom, shift)
 
     def solve(self, sums: Floats, prices: Floats) -> None:
         """Put into `prices` the change of them that changes the rows' sums by this much."""
-        _solve(self._work[0][-1], self._row_at, sums, self._sorted, prices)
+        _solve(self._lower, self._row_at, sums, self._sorted, prices)
 
 
 @in_place
-def _factorise(columns: Columns, freedom: Floats, offset: Ints, lower: Floats, shift: float) -> bool:
+def _factorise(columns: Columns, offset: Ints, lower: Floats, freedom: Floats, shift: float) -> bool:
     add_columns(columns, freedom, offset, lower, lower[:0], shift)
     return matrices.factorise(lower)
 

@@ -47,7 +47,7 @@ def test_a_system_inverts_the_response_of_the_devices(tmp_path, monkeypatch, eva
             coupled.own[coupling.FREEDOM], coupled.left[:] = freedom, 0.0
             prices = np.random.default_rng(0).normal(size=len(coupled.prices))
             coupled.change[:] = prices
-            search._respond(prices, False)
+            search._devices_respond(prices, False, 0.0, 0.0, 0.0)
             coupling.respond(search.program.columns, coupled)
             search.system.solve(-coupled.left, coupled.change)
             errors.append((len(search.program.rows.weights), np.abs(coupled.change - prices).max()))

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import cast
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from evaluator import tuning
 from evaluator.interface.window import Flags, Floats, Settings
 from evaluator.model.problem import Problem
 from evaluator.model.steps import Choices, Steps
-from evaluator.solvers.interior import Prices
 from evaluator.solvers.program import HIGH, LOW, Builder, Solution
 from evaluator.solvers.smoothing import Smoothing, for_rough_channel, tie_break
 
@@ -40,7 +38,7 @@ class BandProgram:
         weight = max(settings.alpha, settings.beta)
         self.alpha, self.beta = settings.alpha / weight, settings.beta / weight
         # The share of the objective that each tie-break, and the solver's tolerance, may cost.
-        self.budget = float(np.clip(settings.gap / 20, 1e-6, 5e-4))
+        self.budget = min(max(settings.gap / 20, 1e-6), 5e-4)
         self._find_ranges()
         self._is_wide = problem.firm & (self.widest_kw > NO_WIDTH_KW)
         self.wide = np.flatnonzero(self._is_wide)
@@ -88,8 +86,8 @@ class BandProgram:
         self._lift[firm] = builder.columns(len(firm), 0.1 * self.scale_kw + 0.4 * self.widest_kw[firm])
         self._width = builder.columns(len(wide), 0.2 * self.widest_kw[wide])
         for side in (LOW, HIGH):
-            builder.enter(rows[side, firm].ravel(), np.repeat(self._lift[firm], problem.period_min), -1)
-        builder.enter(rows[HIGH, wide].ravel(), np.repeat(self._width, problem.period_min), -1)
+            builder.enter(rows[side, firm].ravel(), self._lift[firm].repeat(problem.period_min), -1)
+        builder.enter(rows[HIGH, wide].ravel(), self._width.repeat(problem.period_min), -1)
         if problem.within_kw:
             room_kw = (problem.within_kw[1] - self._base_kw)[firm]
             cap = builder.rows(room_kw)
@@ -106,8 +104,9 @@ class BandProgram:
                 constant, size = constant.sum(keepdims=True), size.sum(keepdims=True)
             defining = builder.rows(constant)
             builder.enter(defining, builder.columns(len(defining), size, log_weight=weight), 1)
-            builder.enter(np.resize(defining, len(wide)), self._lift[wide], beta - alpha)
-            builder.enter(np.resize(defining, len(wide)), self._width, -alpha)
+            of_period = defining.repeat(len(wide) if summed else 1)
+            builder.enter(of_period, self._lift[wide], beta - alpha)
+            builder.enter(of_period, self._width, -alpha)
 
         summed = self.settings.objective == "sum"
         add_logarithm(self.alpha, self.beta, len(wide) if summed else 1, summed)
@@ -156,7 +155,7 @@ class BandProgram:
 
     def tolerance(self, steps: Steps) -> float:
         """Ties show in a small fleet, so it is solved well past what the tie-breaks are worth."""
-        return self.budget * self.size * float(np.clip((len(steps.start) / 1000) ** 3, 0.003, 1))
+        return self.budget * self.size * min(max((len(steps.start) / 1000) ** 3, 0.003), 1.0)
 
     def smoothing(self, steps: Steps) -> Smoothing:
         smoothing = tie_break(steps, 2 * self.budget * self.size)
@@ -195,62 +194,35 @@ class BandProgram:
     def price_jumps(self, row_prices: Floats) -> Flags:
         """The minutes whose multiplier jumps. There, move blocking costs the most."""
         prices = row_prices[self._balance]
-        jumps = np.abs(np.diff(prices, prepend=prices[:, :1])).max(axis=0)
+        jumps = np.zeros(prices.shape[1])
+        jumps[1:] = np.abs(prices[:, 1:] - prices[:, :-1]).max(axis=0)
         return np.asarray(jumps > tuning.PRICE_JUMP * np.abs(prices).mean())
 
-    def _valid_prices(self, row_prices: Floats) -> Floats:
-        """Feeder and step limits are inequalities, so their prices have one sign."""
-        prices = row_prices.copy()
-        for rows in (self._limits, self._steps):
-            prices[rows] = np.minimum(prices[rows], 0)
-        return prices
+    def priced_rows(self, solution: Solution, row_prices: Floats) -> tuple[Floats, float, Floats]:
+        """Valid prices of the rows, and what they make of all but the devices.
 
-    def bound_kw(
-        self, solution: Solution, prices: Prices, earnings: Callable[[Floats, Prices], Iterable[float]]
-    ) -> float:
-        """A bound on `value_kw`. Any prices give one, so earlier ones are tried while the gap is open.
-
-        `earnings` gives ever tighter bounds on what the devices earn at the prices of rows and state limits.
-        That gives one linear inequality on the edges. Any weights of the factors turn it into a bound on the
-        sum, and by the inequality of means on the geometric mean. Those of `solution` are tried, and those
-        that the prices imply, which are the better where the width is a tiny part of the devices' range.
+        That is a constant, and the price of each period's two edges.
         """
-        problem, edges_kw = self.problem, self.edges_kw(solution)
-        factors, value_kw = self.factors_kw(*edges_kw), self.objective_kw(*edges_kw)
-        if not (counted := self.counted(factors)).any():
-            return 0.0
-        summed = self.settings.objective == "sum"
-        found_kw = np.maximum(factors[counted].mean() if summed else factors, 0) + self.floor_kw
-        # The three corners of each period's possible edges, as edges x corners x periods.
-        ends_kw = np.where(problem.firm, [self.lowest_kw, self.highest_kw], problem.reference_kw)
-        corners_kw = ends_kw[[[0, 0, 1], [0, 1, 1]], :]
-        at_corners_kw = counted * self.factors_kw(*corners_kw)
+        problem, prices = self.problem, row_prices.copy()
+        by_period = prices[self._balance].reshape(2, problem.periods, problem.period_min)
+        constant, on_edges = -(prices[self._balance] @ self._constant_kw).sum(), by_period.sum(axis=2)
+        if problem.allowance_kw_min.any():
+            settling = np.abs(by_period[:, :, : problem.settling_min]).max(axis=2, initial=0)
+            constant += (settling @ problem.allowance_kw_min).sum()
+        # Feeder and step limits are inequalities, so their prices have one sign.
+        if len(self._limits):
+            prices[self._limits] = on_limits = np.minimum(prices[self._limits], 0)
+            constant -= on_limits @ self.program.rhs[self._limits]
+        if len(self._steps):
+            prices[self._steps] = on_steps = np.minimum(prices[self._steps], 0)
+            constant -= on_steps @ (self._step_kw + solution.z[self._oversteps])
+            on_edges -= (self._step_terms.T @ on_steps).T
+        return prices, float(constant), on_edges
 
-        bound_kw, tried = np.inf, cast("Prices | None", prices)
-        while tried and (1 - self.settings.gap) * bound_kw > value_kw:
-            row_prices = self._valid_prices(tried.rows)
-            constant, on_edges = self._priced_rows(solution, row_prices)
-            on_factor = (on_edges[HIGH] - on_edges[LOW]) / (self.alpha + self.beta)
-            norms_kw = np.array([found_kw, 1 / np.maximum(on_factor, 1e-3 / found_kw)])
-            if summed:
-                norms_kw[:] = scales_kw = norms_kw[:, counted].max(axis=1, keepdims=True)
-            else:
-                scales_kw = np.exp(np.log(norms_kw[:, counted]).mean(axis=1, keepdims=True)) / counted.sum()
-            left = at_corners_kw / norms_kw[:, None] - (on_edges[:, None] * corners_kw).sum(axis=0)
-            constants = constant + left.max(axis=1).sum(axis=1, keepdims=True)
-            for earned in earnings(row_prices, tried):
-                bound_kw = min(bound_kw, float((scales_kw * (earned + constants)).min()))
-                if (1 - self.settings.gap / 2) * bound_kw <= value_kw:
-                    return bound_kw
-            tried = tried.earlier
-        return bound_kw
-
-    def _priced_rows(self, solution: Solution, prices: Floats) -> tuple[float, Floats]:
-        """The priced rows without the devices: a constant, and the price of each period's two edges."""
-        problem, balance, on_steps = self.problem, prices[self._balance], prices[self._steps]
-        by_period = balance.reshape(2, problem.periods, problem.period_min)
-        settling = np.abs(by_period[:, :, : problem.settling_min]).max(axis=2, initial=0)
-        constant = (settling @ problem.allowance_kw_min - balance @ self._constant_kw).sum()
-        constant -= prices[self._limits] @ self.program.rhs[self._limits]
-        constant -= on_steps @ (self._step_kw + solution.z[self._oversteps])
-        return float(constant), by_period.sum(axis=2) - (self._step_terms.T @ on_steps).T
+    @cached_property
+    def corners_kw(self) -> tuple[Floats, Floats]:
+        """The corners of each period's possible edges, as edges x 3 x periods, and their factors."""
+        problem = self.problem
+        low, high = np.where(problem.firm, [self.lowest_kw, self.highest_kw], problem.reference_kw)
+        corners_kw = np.array([[low, low, high], [low, high, high]])
+        return corners_kw, self.factors_kw(corners_kw[0], corners_kw[1])

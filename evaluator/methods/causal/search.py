@@ -15,6 +15,7 @@ from evaluator.interface.errors import NoBand
 from evaluator.interface.window import Flags, Settings
 from evaluator.methods.causal import signs
 from evaluator.methods.causal.band_program import BandProgram
+from evaluator.methods.causal.dual_bound import DualBound
 from evaluator.model.problem import Answer, Problem
 from evaluator.model.proof import plan_fault
 from evaluator.model.steps import (
@@ -79,14 +80,13 @@ class Search:
             self.relaxed, prices, self._waypoint = interior.solve_roughly(
                 steps, line, model.program, model.smoothing(steps), size=model.size, deadline=self.deadline
             )
-            # Its value is well short of the optimum, to which the bound on these steps comes nearer.
-            earnings = partial(Earnings(steps, steps, model.program.rows), wasteful=False)
-            self.hoped_kw = model.bound_kw(self.relaxed, prices, earnings)
         else:
             self.relaxed, prices = self._interior(line)
-            self.hoped_kw = model.value_kw(self.relaxed)
-        self.counted = model.counted(model.factors_kw(*model.edges_kw(self.relaxed)))
-        self._certify(self.relaxed, prices)
+        bound = DualBound(model, self.relaxed, prices)
+        self.counted, self.hoped_kw = bound.counted, bound.value_kw
+        if rough:  # its value is well short of the optimum, to which the bound on these steps comes nearer
+            self.hoped_kw = bound.kw(partial(Earnings(steps, steps, model.program.rows), wasteful=False))
+        self._certify(bound)
         self.price_jumps = model.price_jumps(prices.rows)
         self.blocking_loss = 1 - (self.hoped_kw + 1e-4) / max(self.bound_kw, 1e-4)
 
@@ -98,17 +98,14 @@ class Search:
         search.relaxed, search.hoped_kw = replace(self.relaxed, high_kw=high_kw), search.bound_kw
         return search
 
-    def _certify(self, solution: Solution, prices: interior.Prices) -> None:
+    def _certify(self, bound: DualBound) -> None:
         """Any prices give a bound. In long windows those of a solve with fixed signs are often the better."""
-        model = self.model
-        if (model.counted(model.factors_kw(*model.edges_kw(solution))) == self.counted).all():
+        if (bound.counted == self.counted).all():
             earnings = self._exact_earnings()
-            own = partial(earnings, wasteful=self.wasteful)
-            self.bound_kw = min(self.bound_kw, model.bound_kw(solution, prices, own))
+            self.bound_kw = min(self.bound_kw, bound.kw(partial(earnings, wasteful=self.wasteful)))
             if not self.wasteful:
-                if (1 - self.settings.gap) * self.bound_kw <= model.value_kw(solution):
-                    prices = replace(prices, earlier=None)  # rounding has not spoilt them
-                self.wasteful_bound_kw = model.bound_kw(solution, prices, partial(earnings, wasteful=True))
+                maybe_spoilt = (1 - self.settings.gap) * self.bound_kw > bound.value_kw  # by rounding
+                self.wasteful_bound_kw = bound.kw(partial(earnings, wasteful=True), earlier=maybe_spoilt)
 
     def _exact_earnings(self) -> Earnings:
         if self._earnings:
@@ -164,12 +161,14 @@ class Search:
                 self.fault = str(error)
                 return
             self._offer(solution, must_gain)
-            self._certify(solution, prices)
+            self._certify(DualBound(self.model, solution, prices))
+            if self.gap <= self.settings.gap:
+                return
             wrong = steps.lossy & np.where(discharging, solution.high_kw > 0, solution.high_kw < 0)
             mispriced = (wrong * np.abs(solution.high_kw) * steps.span) @ steps.waste[steps.device]
             lower_kw, upper_kw = self.model.edges_kw(solution)
             at_stake = mispriced / self.problem.period_min / max(float((upper_kw - lower_kw).sum()), 1e-6)
-            if self.gap <= self.settings.gap or at_stake < max(self.settings.gap / 5, 1e-4):
+            if at_stake < max(self.settings.gap / 5, 1e-4):
                 return
             discharging = discharging ^ wrong
 
@@ -212,8 +211,8 @@ class Search:
     def _offer(self, solution: Solution, must_gain: float = 1.0) -> bool:
         """Keep the solution if it is the best so far. Return whether the exact model accepts it."""
         fleet = self.problem.fleet
-        low = np.clip(self.choices.power_kw(solution.low_kw), fleet.min_kw, fleet.max_kw)
-        plan = Plan(low, np.clip(self.choices.power_kw(solution.high_kw), low, fleet.max_kw))
+        low = self.choices.power_kw(solution.low_kw).clip(fleet.min_kw, fleet.max_kw)
+        plan = Plan(low, self.choices.power_kw(solution.high_kw).clip(low, fleet.max_kw))
         if fault := plan_fault(self.problem, plan, *self.model.edges_kw(solution)):
             self.fault = fault
             return False

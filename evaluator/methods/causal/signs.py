@@ -23,13 +23,13 @@ def as_found(steps: Steps, high_kw: Floats) -> Flags:
 def in_turns(steps: Steps, high_kw: Floats, block_min: int) -> Flags:
     """Stores that would overfill take turns to discharge for a block, as often as in the relaxation."""
     discharging = as_found(steps, high_kw)
-    for turn, device in enumerate(np.flatnonzero(overfill_kw_min(steps, high_kw) > 1e-3)):
+    for turn, device in enumerate((overfill_kw_min(steps, high_kw) > 1e-3).nonzero()[0].tolist()):
         own = slice(steps.first[device], steps.first[device + 1])
         share = (steps.most[own] - high_kw[own]) / (steps.most[own] - steps.least[own])
         block = steps.start[own] // block_min
-        owed = np.cumsum(np.bincount(block, share * (steps.stop[own] - steps.start[own]))) / block_min
-        due = np.floor(np.concatenate([[0], owed]) + (0.5 + turn * _GOLDEN) % 1)
-        turns = (np.diff(due) > 0)[block]
+        owed = np.bincount(block + 1, share * (steps.stop[own] - steps.start[own])).cumsum() / block_min
+        due = np.floor(owed + (0.5 + turn * _GOLDEN) % 1)  # by the start of each block
+        turns = due[block + 1] > due[block]
         if _keeps_floor(steps, own.start, turns):
             discharging[own] = turns
     return discharging

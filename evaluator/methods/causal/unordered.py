@@ -12,11 +12,12 @@ from evaluator.interface.band import Band
 from evaluator.interface.errors import NoBand
 from evaluator.interface.window import Floats, Ints, Settings
 from evaluator.methods.causal.band_program import BandProgram
+from evaluator.methods.causal.dual_bound import DualBound
 from evaluator.model.problem import Problem
 from evaluator.model.steps import Steps, build_choices, chord_line
 from evaluator.solvers import interior
 from evaluator.solvers.best_response import unordered_earnings
-from evaluator.solvers.program import HIGH, LOW, Solution, summed_prices
+from evaluator.solvers.program import HIGH, LOW, Solution
 
 
 def unordered_bound(problem: Problem, settings: Settings, band: Band) -> float:
@@ -39,18 +40,16 @@ def unordered_gap(problem: Problem, settings: Settings, band: Band) -> float:
 def _bound_kw(model: BandProgram, steps: Steps, band: Band) -> float:
     rows = model.program.rows
 
-    def earnings(row_prices: Floats, _: interior.Prices) -> list[float]:
-        return [unordered_earnings(steps, rows.group, summed_prices(rows, row_prices)).sum()]
+    def earnings(summed: Floats, _: interior.Prices) -> list[float]:
+        return [unordered_earnings(steps, rows.group, summed).sum()]
 
-    if np.count_nonzero(np.diff(steps.first)) > tuning.UNORDERED_SAMPLE:
+    if np.count_nonzero(steps.counts) > tuning.UNORDERED_SAMPLE:
         # A sample may be unable to hold a power that the fleet can, or have width in other periods.
         with suppress(NoBand):
-            solution, prices = _solve_twice(model, *_sample(steps, rows.group))
-            edges = (model.edges_kw(solution), (band.lower_kw, band.upper_kw))
-            sampled, proven = (model.counted(model.factors_kw(*pair)) for pair in edges)
-            if (sampled == proven).all():
-                return model.bound_kw(solution, replace(prices, earlier=None), earnings)
-    return model.bound_kw(*_solve_twice(model, steps, rows.group), earnings)
+            sampled = DualBound(model, *_solve_twice(model, *_sample(steps, rows.group)))
+            if (sampled.counted == model.counted(model.factors_kw(band.lower_kw, band.upper_kw))).all():
+                return sampled.kw(earnings, earlier=False)
+    return DualBound(model, *_solve_twice(model, steps, rows.group)).kw(earnings)
 
 
 def _solve_twice(model: BandProgram, steps: Steps, group: Ints) -> tuple[Solution, interior.Prices]:
@@ -77,7 +76,7 @@ def _sample(steps: Steps, group: Ints) -> tuple[Steps, Ints]:
     This is systematic sampling with probability in proportion to size, which is the range of power times the
     minutes that it lasts. It draws no random number.
     """
-    counts = np.diff(steps.first)
+    counts = steps.counts
     own = np.flatnonzero(counts)
     size = np.add.reduceat((steps.most - steps.least) * (steps.stop - steps.start), steps.first[own])
     last = steps.first[own + 1] - 1

@@ -104,10 +104,10 @@ class StoreModel(KindModel):
         if alone and not self.settings.spend_allowance:
             step_min = self.window.period_min
         min_kw, max_kw = fleet.min_kw[:, part], fleet.max_kw[:, part]
-        changed = (np.diff(min_kw, axis=0) != 0) | (np.diff(max_kw, axis=0) != 0)
+        changed = (min_kw[1:] != min_kw[:-1]) | (max_kw[1:] != max_kw[:-1])
         arrived = minutes[:, None] > np.maximum(self.arrival_min, 0)
-        lowest = np.where(arrived, np.roll(fleet.floor[:, part], 1, axis=0), self.energy_kwh)
-        highest = np.where(arrived, np.roll(fleet.ceiling[:, part], 1, axis=0), self.energy_kwh)
+        lowest = np.where(arrived, fleet.floor[minutes - 1, part], self.energy_kwh)
+        highest = np.where(arrived, fleet.ceiling[minutes - 1, part], self.energy_kwh)
         outside = (lowest < self.min_kwh - 1e-6) | (highest > self.max_kwh + 1e-6)
         starts = np.repeat((minutes % self.window.period_min % step_min == 0)[:, None], len(self.bus), axis=1)
         starts[1:] |= changed | (outside & (max_kw > min_kw))[:-1]
@@ -122,7 +122,7 @@ class StoreModel(KindModel):
     def deadline_floor_kwh(self, time_min: np.ndarray) -> Floats:
         """The least energy at these times from which each target can still be reached (B15)."""
         # Beyond a week the floor has long met min_kwh, and keep ** minutes could underflow.
-        left = np.clip(self.departure_min - time_min, 0, 7 * 1440)
+        left = np.minimum(np.maximum(self.departure_min - time_min, 0), 7 * 1440)
         kept = np.maximum(self.keep**left, 1e-200)
         floor = (self.target_kwh - self.charge_kw * self.charged_kwh_per_kw(left)) / kept
         return np.asarray(np.clip(floor, self.min_kwh, self.max_kwh))
