@@ -17,7 +17,7 @@ from simulators.state import Arrays
 # A run refutes its target if a fleet that just meets it would miss so many periods less often than this.
 _SIGNIFICANCE = 0.025
 _COUNTS = ("periods", "wide", "emptied", "given_up", "offered", "missed", "unattainable", "limited")
-_SUMS = (*_COUNTS, "full_kw", "width_kw", "share", "step_kw")
+_SUMS = (*_COUNTS, "full_kw", "width_kw", "share", "step_kw", "too_noisy")
 
 
 class DeliveryAccount:
@@ -54,6 +54,7 @@ class DeliveryAccount:
             added |= {"offered": offered.sum(), "missed": (offered & ~delivered).sum()}
         for name, value in added.items():
             self._sums[name] += float(value)
+        self._sums["too_noisy"] = float(account.too_noisy)  # the last band has seen most
 
     def as_dict(self) -> dict[str, Any] | None:
         """The summary's `delivery`, or None before the first band with margins."""
@@ -66,7 +67,8 @@ class DeliveryAccount:
         refuted = bool(missed and bdtrc(missed - 1, offered, 1 - target) < _SIGNIFICANCE)
         # A record that is long enough to prove the target overrules what was expected.
         proven = bool(offered and 1 - bdtrc(missed, offered, 1 - target) < _SIGNIFICANCE)
-        hopeless = sums["unattainable"] > periods / 2 and not proven and bool(missed or not offered)
+        noisy = bool(sums["too_noisy"]) or sums["unattainable"] > periods / 2
+        hopeless = noisy and not proven and bool(missed or not offered)
         emptied = sums["emptied"] > sums["wide"] / 2
         found = {
             "target": target,

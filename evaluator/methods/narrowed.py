@@ -78,11 +78,6 @@ class NarrowedWindow:
         flexible_kw = (self._calm_kw - self._prepared.fleet.baseline_kw).sum(axis=1)
         self.previous_kw = float(flexible_kw[: self._problem.period_min].mean())
 
-    @property
-    def feeder_binds(self) -> bool:
-        """Whether a feeder limit restricts the full band."""
-        return bool(self._solved.limits)
-
     def keep(self, margins: Mapping[str, Margin]) -> None:
         """Use these margins, by cause, in place of any earlier ones. This comes before `band`."""
         self._margin = limits.combined(margins.values())

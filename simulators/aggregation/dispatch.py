@@ -146,7 +146,9 @@ class Dispatcher:
         decided_kw, correction_kw = self._decide(situation, ahead_min)
         messages, table_kw = self._protocol.send(situation, decided_kw, correction_kw, ahead_min)
         setpoints_kw = messages["power_kw"][: table_kw.shape[1]]
-        if isinstance(self._aggregator, Feedback) and np.count_nonzero(resting := self._aggregator.resting):
+        if isinstance(self._aggregator, Feedback) and np.count_nonzero(
+            resting := self._aggregator.waking.resting
+        ):
             messages = select(messages, ~resting[messages["device"]])
             setpoints_kw, table_kw = (
                 np.where(resting, np.nan, sent_kw) for sent_kw in (setpoints_kw, table_kw)

@@ -6,6 +6,8 @@ each device can do when a setpoint lands, and shares out the rest. So no loop cl
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from scenarios.arrays import Flags, Floats
@@ -13,14 +15,15 @@ from scenarios.study import Study
 from simulators.aggregation.aggregator import Situation
 from simulators.aggregation.feeder_guard import FeederGuard
 from simulators.aggregation.landing import Landing
-from simulators.aggregation.sharing import Aim, Ranges, left_alone, share
+from simulators.aggregation.room_claims import room_claims
+from simulators.aggregation.sharing import Aim, Ranges, share
 from simulators.aggregation.sparing import Sparing
+from simulators.aggregation.waking import Waking
 from simulators.channel.timing import MISSED_IN_A_BURST
 from simulators.devices.model import Limits
 from simulators.devices.physics import FleetConditions, FleetState
 from simulators.estimation.estimator import Estimate
 from simulators.estimation.prediction import Predictor
-from simulators.offering.margins.devices import sudden_kw
 from simulators.offering.margins.resting import Resting
 from simulators.offering.margins.slips import Slips
 
@@ -36,7 +39,7 @@ class Feedback:
         self._model = model = Predictor(study)
         self._physics, layout = model.physics, model.layout
         self._all = np.arange(layout.size)
-        self._slack_kw = sudden_kw(study)  # of error, for which no resting unit is woken
+        self._study = study
         self._guard: FeederGuard | None = None
         self.held_by_feeder = False  # in the last minute
         self.correction_kw = np.zeros(layout.size)  # of the plan, in the last decision
@@ -49,7 +52,7 @@ class Feedback:
         self._slips = None if target is None else Slips(study, target)
         self._resting = None if target is None else Resting(study, target)
         self.band_rests = False  # whether the band in force does without the units that can rest
-        self.resting = np.zeros(layout.size, bool)  # the units that are to get no message
+        self.waking = Waking(study, layout.size)
 
         # Only the kind of each link is used, never the times of its outages.
         links = study.links
@@ -63,7 +66,7 @@ class Feedback:
 
     def _begin(self, now: Situation) -> None:
         if self._resting:
-            self.resting = self._resting.units(now.estimate) & self.band_rests
+            self.waking.resting = self._resting.units(now.estimate) & self.band_rests
 
     def _survey(self, now: Situation) -> tuple[Aim, Ranges, Floats | float]:
         """What is wanted, what the devices can do, and what lagging ones draw with a setpoint of 0."""
@@ -82,7 +85,7 @@ class Feedback:
         return aim, self._choices(aim, now, body, conditions, limits, coasting_kw), coasting_kw
 
     def _shared_kw(self, now: Situation, aim: Aim, choices: Ranges, coasting_kw: Floats | float) -> Floats:
-        if np.count_nonzero(self.resting):
+        if np.count_nonzero(self.waking.resting):
             power_kw = self._around_resting_kw(now, aim, choices)
         else:
             power_kw = self._guarded_kw(now, aim, choices)
@@ -109,23 +112,11 @@ class Feedback:
         return power_kw
 
     def _around_resting_kw(self, now: Situation, aim: Aim, choices: Ranges) -> Floats:
-        """The others make up for what the resting units draw. As few as possible are woken to help them."""
         assert now.estimate.learned
         acts_min = now.minute + (self._landing.lead_min + now.leaves_s / 60)[~self._physics.relay].mean()
         own_kw = now.estimate.learned.thermostats.matching_kw(now.estimate.conditions, acts_min)
-        power_kw = self._guarded_kw(now, aim, left_alone(choices, self.resting, own_kw))
-        missing_kw = aim.total_kw - aim.weight @ power_kw
-        if (lacking_kw := abs(missing_kw) - self._slack_kw) <= 0:
-            return power_kw
-        way = np.sign(missing_kw)
-        least_kw = (
-            choices.least_kw if choices.spared_kw is None else np.maximum(choices.least_kw, choices.spared_kw)
-        )
-        help_kw = way * aim.weight * ((choices.most_kw if way > 0 else least_kw) - own_kw)
-        order = (self.resting & (help_kw > 0)).nonzero()[0]
-        order = order[np.argsort(-help_kw[order], kind="stable")]
-        self.resting[order[np.cumsum(help_kw[order]) - help_kw[order] < lacking_kw]] = False
-        return self._guarded_kw(now, aim, left_alone(choices, self.resting, own_kw))
+        guarded = partial(self._guarded_kw, now, aim)
+        return self.waking.shared_kw(now.estimate, aim, choices, own_kw, guarded, self._guard)
 
     def _choices(
         self,
@@ -155,15 +146,15 @@ class Feedback:
             running, free_min, can_on, can_off = physics.relay_states(body, conditions)
             locked = free_min > estimate.minute + self._model.delay_min + now.leaves_s / 60 + 1e-9
             if learned := estimate.learned:
-                to_middle_kw_min, past_c = self._off_middle(body, conditions, limits)
+                earned_kw_min, past_c = room_claims(self._study, physics, estimate, body, conditions)
                 no_start, no_stop = np.outer([1, -1], past_c) > learned.refusal_edges_c[:, units]
                 can_on[units] &= ~(no_start & (can_off & ~running)[units])
                 can_off[units] &= ~(no_stop & (can_on & running)[units])
                 near = np.abs(past_c) > _NEAR_LIMIT * (limits.highest[units] - limits.lowest[units]) / 2
                 too_much_kw = aim.plan_kw[units] - (past_c < 0) * full_kw[units]
-                passed_on_kw = float(aim.weight[units] @ (near * too_much_kw * ~self.resting[units]))
+                passed_on_kw = float(aim.weight[units] @ (near * too_much_kw * ~self.waking.resting[units]))
                 # The room's temperature shows what it is owed better than the plan does.
-                due_kw_min[units] += to_middle_kw_min - self._owed_kw_min[units]
+                due_kw_min[units] += earned_kw_min - self._owed_kw_min[units]
             # The estimate has a deaf unit obey what it was sent, but it follows the setpoint that it holds.
             running = np.where(deaf, start_kw > full_kw / 2, running)
             stays = np.where(deaf, can_on & can_off, locked)
@@ -194,18 +185,6 @@ class Feedback:
         if self._sparing:
             return self._sparing.applied(choices, estimate, body, conditions, limits, deaf)
         return choices
-
-    def _off_middle(
-        self, body: FleetState, conditions: FleetConditions, limits: Limits
-    ) -> tuple[Floats, Floats]:
-        """The energy that would bring each on/off unit's room to the middle of its range, and the C past it.
-
-        Counting that energy keeps a room that the forecast gets wrong away from the limits.
-        """
-        physics, everyone, units = self._physics, conditions.with_everyone(), self._physics.units
-        off, on = (physics.advance(body, everyone, np.full(len(self._all), kw)).level[units] for kw in (0, 1))
-        above_c = body.level[units] - (limits.lowest[units] + limits.highest[units]) / 2
-        return -above_c / (on - off), np.sign(on - off) * above_c
 
     def _deaf(self, estimate: Estimate) -> Flags:
         if not np.count_nonzero(self._bursts):

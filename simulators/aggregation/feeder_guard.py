@@ -46,6 +46,12 @@ class FeederGuard:
             power_kw, narrowed = share(aim, choices), True
         return power_kw, narrowed
 
+    def unrelieved(self, minute: int, aim: Aim, power_kw: Floats) -> Floats | None:
+        """The share of the worst excess at these powers that 1 kW more of each device adds, or None."""
+        grid = self._grid
+        ours = grid.flow(np.array([minute]), self._by_bus(aim, power_kw)[None])[0]
+        return self._worst_effect(minute, aim, ours - np.clip(ours, grid.lower, grid.upper))
+
     def _with_margin(self, minute: int, aim: Aim, choices: Ranges, slips: Slips) -> Floats | None:
         """Powers that leave room for slips, as far as devices elsewhere can make up the total.
 

@@ -36,6 +36,7 @@ class Ranges:
     need: Floats  # of two that must be switched or rounded, the one with more gets power first
     spared_kw: Floats | None = None  # it gets no less, unless the total cannot be met otherwise
     passed_on_kw: float = 0.0  # of the on/off units' plan, which the other devices should take over
+    spared_evenly: Flags | bool = False  # those that share a lack of `spared_kw`, and do not take turns
 
 
 def pinned(choices: Ranges, devices: Flags, power_kw: Floats) -> Ranges:
@@ -70,12 +71,19 @@ def share(aim: Aim, choices: Ranges) -> Floats:
 
 
 def _spared(aim: Aim, choices: Ranges, spared_kw: Floats) -> Ranges:
-    """Raise the least powers, in order of need, as far as the total leaves room."""
-    least_kw = choices.least_kw
+    """Raise the least powers as far as the total leaves room: the rooms' in order of need, then the cars'.
+
+    The cars all get the same share. If they took turns, one lost message would miss a whole swing.
+    """
+    least_kw, even = choices.least_kw, np.broadcast_to(choices.spared_evenly, len(spared_kw))
     more_kw = np.minimum(np.maximum(spared_kw, least_kw), choices.most_kw) - least_kw
+    room_kw = aim.total_kw - float(aim.weight @ least_kw)
     order = np.argsort(-choices.need, kind="stable")
-    too_many = np.cumsum((aim.weight * more_kw)[order]) > aim.total_kw - aim.weight @ least_kw
-    more_kw[order[too_many]] = 0.0
+    order = order[~even[order]]
+    more_kw[order[np.cumsum((aim.weight * more_kw)[order]) > room_kw]] = 0.0
+    room_kw = max(room_kw - float(aim.weight @ (~even * more_kw)), 0.0)
+    if (wanted_kw := float(aim.weight @ (even * more_kw))) > room_kw:
+        more_kw[even] *= room_kw / wanted_kw
     return replace(choices, least_kw=least_kw + more_kw)
 
 

@@ -25,6 +25,8 @@ class Sparing:
         self._physics, self._weak = Physics.of_forecast(study), WeakRooms(study)
         layout = self._physics.layout
         self._rooms, self._cars, self._heating = layout.parts["tcl"], layout.parts["ev"], study.tcls.heating
+        self._is_car = np.zeros(layout.size, bool)
+        self._is_car[self._cars] = True
         self._early_min = np.full(layout.size, early_min(study, risk_of(target)))
         self._sudden_kw, self._visits = sudden_kw(study), study.visits
         self._may_be_late = bool(study.scenario.forecast_error.arrival_late_min)
@@ -57,6 +59,7 @@ class Sparing:
             most_kw=np.where(unseen, waiting_kw, choices.most_kw),
             reserve=choices.reserve | leaving,
             spared_kw=np.where(deaf, -np.inf, spared_kw),
+            spared_evenly=self._is_car,
         )
 
     def _before_leaving_kw(self, body: FleetState, now: FleetConditions) -> Floats:

@@ -19,7 +19,7 @@ def answer_min(tracking: TrackingTable, period_min: int) -> int:
 
 
 class NearMisses:
-    """Both estimates are taken about one standard error low, so that chance seldom narrows a band."""
+    """`noise_kw` and `late_min` are about one standard error low, so that chance seldom narrows a band."""
 
     def __init__(self, tracking: TrackingTable) -> None:
         self._tracking = tracking
@@ -38,10 +38,14 @@ class NearMisses:
             self._steps = _KEPT * self._steps + [1, step_kw**2, step_kw * lacking, lacking**2]
 
     @property
-    def noise_kw(self) -> float:
-        """The standard deviation of a minute's error under a steady command."""
+    def seen_noise_kw(self) -> float:
+        """The standard deviation of a minute's error under a steady command, as it was measured."""
         minutes, squares = self._steady
-        return math.sqrt(squares / minutes) * (1 - 1 / math.sqrt(minutes)) if minutes > 1 else 0.0
+        return math.sqrt(squares / minutes) if minutes > 1 else 0.0
+
+    @property
+    def noise_kw(self) -> float:
+        return self.seen_noise_kw * (1 - 1 / math.sqrt(max(self._steady[0], 1)))
 
     @property
     def late_min(self) -> float:

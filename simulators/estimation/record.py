@@ -33,6 +33,7 @@ class Caution(NamedTuple):
     promised_kw: float = math.nan  # the total power that was due in the last minute, if it was firm
     noise_kw: float = 0.0  # `NearMisses.noise_kw`
     late_min: float = 0.0  # `NearMisses.late_min`
+    seen_noise_kw: float = 0.0  # `NearMisses.seen_noise_kw`
 
 
 class Record:
@@ -57,8 +58,8 @@ class Record:
     @property
     def caution(self) -> Caution:
         step_share, width_share = np.exp(-self._narrowing).tolist()
-        near = self._near
-        return Caution(step_share, width_share, float(self._promised_kw[-1]), near.noise_kw, near.late_min)
+        near, promised_kw = self._near, float(self._promised_kw[-1])
+        return Caution(step_share, width_share, promised_kw, near.noise_kw, near.late_min, near.seen_noise_kw)
 
     def update(self, minute: int, promised_kw: float, metered_kw: Floats) -> None:
         """Take in the total power that was promised for the minute before, or NaN, and the metered ones."""

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.delivery import SUMMER
 from cosim.loop.participants import Participants
 from cosim.loop.replay import replay
 from cosim.loop.world import run_world
@@ -54,17 +55,35 @@ def test_units_are_controlled_where_resting_is_needless_or_would_cost_the_target
     assert not Resting(study, 0.95).units(Participants(study, None).observe(0)).any()
 
 
-def test_units_do_not_rest_behind_a_feeder_limit():
-    feeder = {
-        "feeder.network": "case33bw",
-        "feeder.v_min_pu": 0.88,
-        "tcl.bus": 17,
-        "ev.bus": 3,
-        "battery.bus": 2,
-    }
-    study = load_study("rough-day", NOON | feeder)
-    played = replay(study, make_feeder(study), minutes=15)
-    assert np.isfinite(played.end.arrays["dispatcher/sent_kw"]).all()
+def test_only_units_behind_a_feeder_limit_are_woken_to_keep_it():
+    """The 60 units at the feeder's end pull its voltage below the limit whenever many of them run."""
+    buses = {"tcl.ac.bus": 1, "tcl.bed.bus": 17, "ev.bus": 1, "battery.bus": 1}
+    study = load_study("rough-day", NOON | buses | {"feeder.network": "case33bw", "feeder.v_min_pu": 0.904})
+    played = replay(study, make_feeder(study))
+    woken = np.isfinite(played.end.arrays["dispatcher/sent_kw"][:100])
+    assert not woken[:40].any() and 0 < woken.sum() < 20
+    assert played.verdict.feeder_violations == 0 and played.verdict.firm_periods_missed == 0
+    assert played.arrays["controlled/feeder_minutes"].sum() < played.arrays["shadow/feeder_minutes"].sum() / 4
+
+
+@pytest.mark.parametrize(("target_kwh", "rests"), [(35, False), (60, True)])
+def test_cars_that_cannot_discharge_hold_a_band_only_if_they_need_energy(target_kwh, rests):
+    cars = {"ev.count": 30, "ev.discharge_kw": 0, "ev.initial_kwh": 35, "ev.target_kwh": target_kwh}
+    study = load_study("rough-day", cars)
+    assert Resting(study, 0.95).units(Participants(study, None).observe(0)).any() == rests
+
+
+@pytest.mark.parametrize("changes", [{}, SUMMER])
+def test_a_controlled_room_whose_setpoint_was_moved_waits_for_the_change_back(changes):
+    """Owners move setpoints by `comfort_c`, so a room on the planned setpoint's side bears the way back."""
+    owners = {"forecast_error.setpoint_changes_per_day": 6, "ev.discharge_kw": 0, "time.duration_min": 150}
+    study = load_study("rough-day", NOON | changes | owners)
+    arrays = replay(study, None, detailed=True).arrays
+    setpoint_c = arrays["devices/tcl/setpoint_c"]
+    moved_c = setpoint_c[-1] - study.tcls.setpoint_c
+    toward_c = -moved_c * (arrays["devices/tcl/temperature_c"][-1] - setpoint_c[-1])
+    settled = (moved_c != 0) & (setpoint_c[-90:] == setpoint_c[-1]).all(axis=0)
+    assert settled.sum() > 10 and toward_c[settled].mean() > 0.35
 
 
 def test_a_resting_unit_is_stored_with_no_setpoint():

@@ -6,6 +6,7 @@ from scipy.stats import binom, poisson
 
 from cosim.loop.replay import replay
 from scenarios.loading import load_study
+from simulators.aggregation.sharing import Aim, Ranges, share
 from simulators.offering.margins.slips import Slips
 from simulators.offering.margins.steps import StepLimit
 from simulators.study_feeder import make_feeder
@@ -50,6 +51,14 @@ def test_a_car_that_comes_late_and_leaves_early_gets_what_it_would_without_contr
     )
     # Each car may lose the two minutes until it has been seen and told.
     assert replay(study, None).verdict.ev_shortfall_kwh <= 4 * 2 * 7 * 0.9 / 60
+
+
+def test_cars_share_a_lack_of_power_evenly_whatever_their_need():
+    """Each would be spared 10 kW, but the command has the three deliver 30 kW."""
+    none, one = np.zeros(3), np.ones(3)
+    aim = Aim(none, none, none, none, one, -30.0)
+    choices = Ranges(-60 * one, 60 * one, none, none > 0, none > 0, none, np.arange(3), 10 * one, 0.0, True)
+    assert share(aim, choices) == pytest.approx([-10, -10, -10])
 
 
 def test_a_unit_that_refuses_to_start_is_not_counted_on():

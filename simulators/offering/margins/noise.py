@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from statistics import NormalDist
 
 import numpy as np
 
@@ -12,10 +11,12 @@ from scenarios.study import Study
 from simulators.channel.timing import MISSED_IN_A_BURST, Timing
 from simulators.devices.kinds.rooms.owners import DAY_MIN
 from simulators.devices.physics import Physics
+from simulators.offering.margins.lumps import Lumps
 
 # The share of a thermostat's switches that are foreseen for the wrong minute, over the square of the minutes
 # ahead. It fits rough-day from 0 to 120 s of latency, and with a report every 5 min.
 _MISTIMED = 0.02
+_STARTS = 0.5  # an unplanned start leaves so much of a stop's error, on rough-day's mornings and evenings
 _UNLEARNED = 0.4  # of the ambient's error in the present minute: rough-day then misses every second period
 
 
@@ -33,6 +34,8 @@ class Noise:
     ----------
     picks_units : bool
         Whether the aggregator chooses which on/off units run.
+    law : Lumps
+        The shape of the error's distribution.
     """
 
     def __init__(self, study: Study, risk: float) -> None:
@@ -40,20 +43,24 @@ class Noise:
         self._risk, self._loss = risk, setpoint_loss(study)[self._physics.layout.link]
         ahead_min, protocol = timing.answer_min, study.scenario.communication.protocol
         # From an owner's act until the setpoints that make up for it have landed.
-        self._unanswered_min = 1 + ahead_min
+        self._unanswered_min = ahead_min
         open_loop = study.scenario.dispatch.aggregator == "open-loop"
         if open_loop:  # nothing is made up for, so the error lasts as long as the owner is off plan
             shift_min = math.sqrt(2 / math.pi) * study.scenario.forecast_error.switch_min
-            self._unanswered_min = np.maximum(self._unanswered_min, shift_min)
+            self._unanswered_min = np.maximum(ahead_min + 1, shift_min)
         # In a burst the second message is lost too, before the aggregator can tell.
         bursts = np.array([bool(one.down.burst_min) for one in study.links])[self._physics.layout.link]
-        self._unheard = np.minimum(self._loss, 0.5) * np.where(bursts, MISSED_IN_A_BURST, 1)
+        # A setpoint lands after this part of a minute, so the error of a wrong one falls into two minutes.
+        part = (protocol == "setpoint") * (timing.down_s / 60 % 1)
+        split = part**2 + (1 - part) ** 2
+        self._unheard = np.minimum(self._loss, 0.5) * np.where(bursts, MISSED_IN_A_BURST, split)
         self.picks_units = not open_loop and protocol != "broadcast"
         # A thermostat switches at a minute's start, which a setpoint that lands within one cannot match.
-        part = (protocol == "setpoint") * (timing.down_s / 60 % 1)
-        self._unmatched = 3 / 8 * part * (1 - part) + _MISTIMED * ahead_min**2 + self._loss / 10
+        self._unmatched = part * (1 - part) / 3 + _MISTIMED * split * ahead_min**2 + self._loss / 10
         # With notice, a period's last setpoint holds until the next period's first lands, at its very start.
         self._unmatched += part**2 * bool(study.scenario.dispatch.notice_s)
+        rooms = self._physics.layout.parts["tcl"]
+        self.law = Lumps((self._physics.max_kw * np.sqrt((part**4 + (1 - part) ** 4) / split))[rooms])
 
     def spread_kw(self, active: Flags, baseline_kw: Floats, resting: Flags, span_min: int) -> float:
         """The standard deviation of one minute's error, while the `resting` units follow their thermostats.
@@ -74,13 +81,13 @@ class Noise:
         variance = 2 * wrong * cycling
         if not self.picks_units:  # each unit then cycles by itself, at best independently of the others
             variance += cycling
-        toggles = np.abs(np.diff(active, axis=0)).sum(axis=0) / span_min * bool(error.switch_min)
+        changes = np.diff(active.astype(int), axis=0)
+        toggles = (_STARTS * (changes > 0) + (changes < 0)).sum(axis=0) / span_min * bool(error.switch_min)
         variance += (
             self._unanswered_min * toggles * baseline_kw * np.where(physics.relay, full_kw, baseline_kw)
         )
-        variance += (
-            self._unanswered_min * rooms * on * error.setpoint_changes_per_day / DAY_MIN * full_kw**2 / 4
-        )
+        moved = rooms * on * error.setpoint_changes_per_day / DAY_MIN
+        variance += (1 + self._unanswered_min) * moved * full_kw**2 / 4
         if self._study.scenario.tracking.baseline == "true":  # which no meter shows
             per_c_kw = on[rooms] @ (1 / (tcls.resistance_c_per_kw * tcls.cop))
             variance = np.append(variance, (_UNLEARNED * error.ambient_c * per_c_kw) ** 2)
@@ -93,5 +100,5 @@ class Noise:
     def bearable(self, noise_kw: float) -> bool:
         """Whether a steady command with this standard deviation of each minute's error keeps the target."""
         tracking, period_min = self._study.scenario.tracking, self._study.scenario.time.period_min
-        within = 2 * NormalDist().cdf((tracking.tolerance_kw + 1e-5) / max(noise_kw, 1e-12)) - 1
-        return bool(within ** (period_min - tracking.settling_min) >= 1 - 2 * self._risk)
+        beyond = self.law.chance_beyond(tracking.tolerance_kw + 1e-5, noise_kw)
+        return (1 - beyond) ** (period_min - tracking.settling_min) >= 1 - 2 * self._risk

@@ -25,6 +25,7 @@ _SAMPLES = 48  # minutes of the run, by which it is judged
 _POWER_DEVIATIONS = 1.5
 # The same for their energy. With notice, 0.1 costs rough-day 2 kW and a tenth less comfort is lost.
 _ENERGY_DEVIATIONS, _SPARE_ENERGY_DEVIATIONS = 0.15, 2
+_KEPT_SHARE = 0.5  # of controlled units' width, at most. rough-day's margins leave its rooms a quarter
 _LEAST_SHARE = 0.85  # of the width: the record passes it with a second miss, or with one that lasts
 
 
@@ -90,16 +91,21 @@ class Resting:
             [[now.present, physics.baseline_kw(now)] for now in sampled]
         ).swapaxes(0, 1)
         energy_kw, power_kw = np.zeros((2, _SAMPLES))
-        for kind, stores in (("battery", study.batteries), ("ev", study.cars)):
-            range_kw = 2 * np.minimum(stores.charge_kw, stores.discharge_kw)
+        for kind, stores, needed_kw in (
+            ("battery", study.batteries, 0.0),
+            ("ev", study.cars, _needed_kw(study)),
+        ):
+            range_kw = 2 * np.minimum(stores.charge_kw, stores.discharge_kw + needed_kw)
             power_kw += present[:, parts[kind]] @ range_kw
             energy_kw += present[:, parts[kind]] @ np.minimum(
                 range_kw, (stores.max_kwh - stores.min_kwh) / window_h
             )
         on = present[:, parts["tcl"]] * tcls.on_off
         power_kw -= 2 * _POWER_DEVIATIONS * self._spread_kw(on, baseline_kw[:, parts["tcl"]])
-        rooms_kw = on @ np.minimum(
-            tcls.rated_kw, 2 * tcls.comfort_c * tcls.capacitance_kwh_per_c / tcls.cop / window_h
+        rooms_kw = (
+            _KEPT_SHARE
+            * on
+            @ np.minimum(tcls.rated_kw, 2 * tcls.comfort_c * tcls.capacitance_kwh_per_c / tcls.cop / window_h)
         )
         noise_kw = self._noise.spread_kw(present > 0, baseline_kw, physics.relay, time.duration_min)
         return np.minimum(energy_kw, power_kw).mean() >= rooms_kw.mean() and self._noise.bearable(noise_kw)
@@ -110,3 +116,16 @@ class Resting:
         return np.asarray(
             np.sqrt(cycling.sum(axis=1) + forecast_spread_kw(self._study, on, baseline_kw) ** 2)
         )
+
+
+def _needed_kw(study: Study) -> Floats:
+    """The mean power that each car needs over its stays. Even one that cannot discharge can do without it."""
+    cars, visits = study.cars, study.visits
+    needed_kwh, stay_min = (
+        np.bincount(visits.car, each, len(cars))
+        for each in (
+            np.maximum(visits.target_kwh - cars.initial_kwh[visits.car], 0),
+            visits.departure_min - visits.arrival_min,
+        )
+    )
+    return np.asarray(60 * needed_kwh / np.maximum(stay_min, 1))

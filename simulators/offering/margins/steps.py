@@ -16,6 +16,7 @@ from simulators.channel.timing import MISSED_IN_A_BURST, Timing
 from simulators.devices.physics import Physics
 from simulators.estimation.near_misses import answer_min
 from simulators.offering.forecast import Forecast
+from simulators.offering.margins.noise import Noise
 from simulators.offering.margins.opening import Opening
 
 # Samples of each link, and of the fleet for each miss that is allowed. The limit then varies by about 2 %.
@@ -41,6 +42,7 @@ class StepLimit:
         self._minutes = answer_min(scenario.tracking, scenario.time.period_min)
         self._trials = int(np.clip(_TRIALS_A_MISS / risk, _LEAST_TRIALS, _MOST_TRIALS))
         self._switched_kw = physics.relay * physics.max_kw
+        self._law = Noise(study, risk).law
         self._spent = scenario.evaluation.spend_allowance
         laws = [dataclasses.replace(pair.down, outages=()) for pair in study.links]
         typical_s = np.array([typical_delay_s(law) for law in laws])[self._link]
@@ -183,7 +185,9 @@ class StepLimit:
         missing = np.column_stack(
             [(np.clip(landing_min - minute, 0, 1) * shares).sum(axis=1) for minute in range(self._minutes)]
         )
-        room_kw = tracking.tolerance_kw - noise_kw * rng.standard_normal(missing.shape)
+        room_kw = tracking.tolerance_kw - self._law.draw_kw(
+            noise_kw, rng.standard_normal(missing.shape), random_stream(0, "lumps")
+        )
         limits_kw = self._fitting_kw(missing, room_kw)
         calm = limits_kw >= 0
         if opening:

@@ -58,6 +58,7 @@ class Account:
     narrowing: Narrowing
     attainable: bool  # False if even a steady command is expected to miss the target
     rests: bool  # whether on/off units are left to their thermostats
+    too_noisy: bool = False  # whether the error under a steady command, as metered so far, misses the target
 
 
 class TargetBands:
@@ -82,8 +83,7 @@ class TargetBands:
             before_kw = caution.promised_kw + late.weather_step_kw
             window = replace(window, previous_command_kw=before_kw - forecast.declared_kw()[0])
         evaluated = NarrowedWindow(window, self._settings)
-        # Stores cannot make up for resting units at a feeder limit, unless they sit behind the same one.
-        resting = self._resting.units(estimate) & (self._may_rest and not evaluated.feeder_binds)
+        resting = self._resting.units(estimate) & self._may_rest
         margins, wanted = self._margins(forecast, estimate, late, resting)
         evaluated.keep(margins)
         active = forecast.by_device(forecast.active) > 0
@@ -128,6 +128,7 @@ class TargetBands:
             Narrowing(narrowing.share, narrowing.step_kw),  # a stopped run can store no function
             self._noise.bearable(stated_kw),
             bool(resting.any()),
+            not self._noise.bearable(caution.seen_noise_kw),
         )
         return band, account
 
