@@ -122,9 +122,11 @@ class FeederLimits:
         )
         eased = np.zeros(allowed.shape, bool)
         for row, limit in zip(linear.rows, used, strict=True):
+            if limit is row.limit:
+                continue
             extra_kw = limit.bound_kw - row.limit.bound_kw
             # Nothing needs to give way if the safe plan passes; the row was only too tight.
-            if len(row.alike) and (extra_kw > 0).any() and not linear.anchor_passes:
+            if not linear.anchor_passes and len(row.alike) and (extra_kw > 0).any():
                 # The limits that the row stands for give way with it, by no more kW.
                 cells = np.ix_(row.minutes[extra_kw > 0], row.alike)
                 needed_kw = np.maximum(extra_kw - row.margin_kw, 0)

@@ -220,12 +220,12 @@ class Linearisation:
         linear_kw = np.maximum((self._uncontrolled_kw[minutes] * weights).sum(axis=2) - bound_kw, 0)
         excess_kw = np.where(np.isnan(uncontrolled).any(axis=1, keepdims=True), linear_kw, excess_kw)
         tolerance_kw = margin_kw.max(axis=1) + tolerance / scale[:, 0]
+        cosines = np.array([period.directions for period in periods]) @ directions(weights).swapaxes(1, 2)
+        parallel = cosines[..., 0] > tuning.PARALLEL_COSINE
         for i in np.flatnonzero((bound_kw < highest_kw).any(axis=1)).tolist():
             period, first = periods[i], int(minutes[i, 0])
             limit = LinearLimit(weights[i, 0], first, bound_kw[i], high, tolerance_kw[i], excess_kw[i])
-            alike = np.flatnonzero(
-                period.directions @ watch.slopes[first].directions[column] > tuning.PARALLEL_COSINE
-            )
+            alike = parallel[i].nonzero()[0]
             yield Row(
                 limit, side, period.minutes, column, scale[i, 0], margin_kw[i], alike, period.scale[alike]
             )

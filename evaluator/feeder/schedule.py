@@ -7,6 +7,7 @@ than the uncontrolled fleet has, a device may also mix in its uncontrolled power
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -133,8 +134,9 @@ class Scheduler:
         highest_kw = own.max_kw @ weights.T - bound_kw
         for excess_kw in (highest_kw, highest_kw - uncontrolled_excess_kw):
             _mark_worst(rows, excess_kw, edges)
+        solutions = self._solutions(weights, bound_kw, uncontrolled_excess_kw)
         for _ in range(tuning.SCHEDULE_ROUNDS):
-            first, shares, over_kw, end_floor = self._solve_rows(weights, bound_kw, uncontrolled_excess_kw)
+            first, shares, over_kw, end_floor = next(solutions)
             first, up, down, alone, shared_kw, more_kw = (
                 np.repeat(one, np.diff(edges), axis=0) for one in (first, *shares, *over_kw)
             )
@@ -150,16 +152,20 @@ class Scheduler:
             ]
             if not self._follows and self._can_follow.any() and over_kw[1].max() > _ROUNDING_KW:
                 self._follows = True
+                solutions = self._solutions(weights, bound_kw, uncontrolled_excess_kw)
             elif not any(added) or over_kw.max() > most_overload_kw:
                 break
         overload_kw = np.where(excess_kw > _ROUNDING_KW, excess_kw, 0.0)
         added_kw = np.maximum(overload_kw - uncontrolled_excess_kw, 0)
         return Schedule(power_kw, end_floor, overload_kw, added_kw, states)
 
-    def _solve_rows(
+    def _solutions(
         self, weights: Floats, bound_kw: Floats, uncontrolled_excess_kw: Floats
-    ) -> tuple[Floats, Floats, Floats, Floats]:
-        """Each slot's first states, three shares, and two overloads; and the window's last states."""
+    ) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
+        """Each slot's first states, three shares, and two overloads; and the window's last states.
+
+        Each further solution has the rows that have been marked since, and starts from the one before.
+        """
         own, alive, last = self.devices, self._alive, self._edges[1:] - 1
         model, hours = LinearModel(), np.diff(self._edges) / 60
         in_window = self._edges[1:] <= self._window_min
@@ -203,9 +209,13 @@ class Scheduler:
         # A slot may end lower than it could, since a device that is higher can draw less.
         slot, device = np.nonzero(alive)
         model.enter(state_rows(last[slot], device, 1, np.zeros(len(slot))), end[alive], -1)
-        for marked, sign, limit in zip(self._device_rows, (1, -1), (own.floor, own.ceiling), strict=True):
-            minute, device = np.divmod(np.flatnonzero(marked), marked.shape[1])
-            state_rows(minute, device, sign, limit[minute, device])
+
+        def device_rows(marks: Flags) -> None:
+            for marked, sign, limit in zip(marks, (1, -1), (own.floor, own.ceiling), strict=True):
+                minute, device = np.divmod(np.flatnonzero(marked), marked.shape[1])
+                state_rows(minute, device, sign, limit[minute, device])
+
+        device_rows(self._device_rows)
         if self.wanted is not None:
             # Only each device's worst lack is priced, since a sum over time could outweigh added overload.
             lack = model.add_columns(len(own.gain), 0, np.inf, tuning.SCHEDULE_LACK_COST)
@@ -221,35 +231,43 @@ class Scheduler:
         added = columns(every, 0, np.inf, cost * np.where(in_window, 100, 10)[:, None])
         peak = model.add_columns(len(weights), 0, np.inf, 0.1 * tuning.SCHEDULE_OVERLOAD_COST)
         model.add_rows(every.size, 0, np.inf, (np.tile(peak, len(hours)), 1), (shared.ravel(), -1))
-        minute, limit_ = np.nonzero(self._limit_rows)
-        slot, excess_kw = self._slot[minute], uncontrolled_excess_kw[minute, limit_]
-        room_kw = (bound_kw - self._base_kw @ weights.T)[minute, limit_]
-        for chosen, upper_kw, more in (
-            (excess_kw > 0, room_kw, shared),
-            (excess_kw >= 0, room_kw + excess_kw, None),
-        ):
-            at, which, within = minute[chosen], limit_[chosen], slot[chosen]
-            rows = model.add_rows(len(at), -np.inf, upper_kw[chosen], (added[within, which], -1))
-            if more is not None:
-                model.enter(rows, more[within, which], -1)
-            for index, reach_kw in (
-                (up, self._up_kw[at]),
-                (down, -self._down_kw[at]),
-                (alone, self._alone_kw[at]),
-            ):
-                values = weights[which] * reach_kw * (index[within] >= 0)
-                row, device = np.nonzero(values)
-                model.enter(rows[row], index[within[row], device], values[row, device])
 
-        values = np.append(model.solve().values, 0.0)  # the index -1 gives 0
-        states = np.where(first >= 0, values[first] * kwh, self._resting)
-        end_floor = np.where(alive, values[end] * kwh, -np.inf)[ending][0]
-        return (
-            states,
-            values[np.array([up, down, alone])],
-            np.array([values[shared], values[added]]),
-            end_floor,
-        )
+        def limit_rows(marked: Flags) -> None:
+            minute, limit_ = np.nonzero(marked)
+            slot, excess_kw = self._slot[minute], uncontrolled_excess_kw[minute, limit_]
+            room_kw = bound_kw[minute, limit_] - (self._base_kw[minute] * weights[limit_]).sum(axis=1)
+            for chosen, upper_kw, more in (
+                (excess_kw > 0, room_kw, shared),
+                (excess_kw >= 0, room_kw + excess_kw, None),
+            ):
+                at, which, within = minute[chosen], limit_[chosen], slot[chosen]
+                rows = model.add_rows(len(at), -np.inf, upper_kw[chosen], (added[within, which], -1))
+                if more is not None:
+                    model.enter(rows, more[within, which], -1)
+                for index, reach_kw in (
+                    (up, self._up_kw[at]),
+                    (down, -self._down_kw[at]),
+                    (alone, self._alone_kw[at]),
+                ):
+                    values = weights[which] * reach_kw * (index[within] >= 0)
+                    row, device = np.nonzero(values)
+                    model.enter(rows[row], index[within[row], device], values[row, device])
+
+        limit_rows(self._limit_rows)
+        while True:
+            had_devices, had_limits = self._device_rows.copy(), self._limit_rows.copy()
+            # HiGHS's presolve takes longer than it saves.
+            values = np.append(model.solve(presolve="off").values, 0.0)  # the index -1 gives 0
+            states = np.where(first >= 0, values[first] * kwh, self._resting)
+            end_floor = np.where(alive, values[end] * kwh, -np.inf)[ending][0]
+            yield (
+                states,
+                values[np.array([up, down, alone])],
+                np.array([values[shared], values[added]]),
+                end_floor,
+            )
+            device_rows(self._device_rows & ~had_devices)
+            limit_rows(self._limit_rows & ~had_limits)
 
 
 @in_place

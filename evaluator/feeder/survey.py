@@ -62,10 +62,11 @@ class Survey:
     def concede(self, column: int, minutes: Ints) -> bool:
         """Let a limit give way in the episodes that hold these minutes. Return whether any is new."""
         broken = self._broken[:, column]
+        if not (minutes := minutes[broken[minutes] & ~self._gave_way[minutes, column]]).size:
+            return False
         episode = np.cumsum(np.diff(broken, prepend=False) & broken)
-        new = broken & np.isin(episode, episode[minutes[broken[minutes]]]) & ~self._gave_way[:, column]
-        self._gave_way[:, column] |= new
-        return bool(new.any())
+        self._gave_way[:, column] |= broken & np.isin(episode, episode[minutes])
+        return True
 
     def uncontrolled(self, minutes: Ints) -> Floats:
         """The uncontrolled fleet's values in at least one minute, as minutes x limits."""

@@ -61,11 +61,12 @@ class WatchedLimits:
 
     def _margin_kw(self, one: _Watched) -> Floats:
         """Larger after the window than in it, so that the next window finds this schedule open."""
-        minutes = np.arange(self.end_min)
         unit_kw = min(self._tolerance_kw(one), tuning.LOOK_AHEAD_MARGIN_SHARE * self._survey.reach_kw)
-        margin_kw = unit_kw * np.where(minutes < self._window_min, *tuning.LOOK_AHEAD_MARGINS)
+        margin_kw = np.full(self.end_min, unit_kw * tuning.LOOK_AHEAD_MARGINS[1])
+        margin_kw[: self._window_min] = unit_kw * tuning.LOOK_AHEAD_MARGINS[0]
         # The uncontrolled fleet lies exactly on a limit that gave way.
-        return np.asarray(margin_kw * ~self._survey.gave_way(one.column)[: len(minutes)])
+        margin_kw[self._survey.gave_way(one.column)[: self.end_min]] = 0.0
+        return margin_kw
 
     def _bound_kw(self, one: _Watched) -> Floats:
         end = self.end_min

@@ -182,7 +182,9 @@ def search(
     prepared: PreparedWindow, solver: Solver, settings: Settings, deadline: float
 ) -> tuple[Band, Problem]:
     """Run a method within the feeder's limits. Return its band, and the problem as last linearised."""
-    return prepared.within_limits(partial(_try, prepared.problem, solver, settings, deadline))
+    problem = replace(prepared.problem, ends={} if prepared.limited else None)
+    band, problem = prepared.within_limits(partial(_try, problem, solver, settings, deadline))
+    return band, replace(problem, ends=None)
 
 
 def _try(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -77,13 +77,13 @@ def _viewed(values: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
     return view
 
 
-def _columns(values: NDArray[Any], devices: Ints | slice) -> NDArray[Any]:
-    """In row order, unlike what indexing with a list gives. All else is slow on that."""
+def _columns(devices: Ints | slice) -> Callable[[NDArray[Any]], NDArray[Any]]:
+    """Takes them in row order, unlike indexing with a list. All else is slow on what that gives."""
     if isinstance(devices, slice):
-        return values[..., devices]
-    if len(devices) and (np.diff(devices) == 1).all():
-        return np.ascontiguousarray(values[..., devices[0] : devices[-1] + 1])
-    return np.ascontiguousarray(values[..., devices])
+        return lambda values: values[..., devices]
+    in_a_run = len(devices) and (devices[1:] - devices[:-1] == 1).all()
+    index = slice(devices[0], devices[-1] + 1) if in_a_run else devices
+    return lambda values: np.ascontiguousarray(values[..., index])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -166,8 +166,8 @@ class KindModel:
         """The model of some of its devices."""
         if isinstance(devices, slice) and devices.indices(len(self.bus)) == (0, len(self.bus), 1):
             return self
-        own = (one.name for one in fields(self) if one.metadata)
-        some: dict[str, Any] = {name: _columns(getattr(self, name), devices) for name in own}
+        own, columns = (one.name for one in fields(self) if one.metadata), _columns(devices)
+        some: dict[str, Any] = {name: columns(getattr(self, name)) for name in own}
         return replace(self, **some)
 
     @classmethod

@@ -110,6 +110,8 @@ class Problem:
     narrowing: Narrowing | None = None
     previous_kw: float = 0.0  # with narrowing: the flexible power before the window
     resting_kw: Floats | None = None  # with narrowing: the powers that the plan keeps near
+    # On a feeder: where the fast engine's solves ended, for those of the next round to start from.
+    ends: dict[bytes, Any] | None = None
 
     @property
     def periods(self) -> int:

@@ -51,6 +51,20 @@ def load(
     return highs
 
 
+def extend(
+    highs: Any,
+    cost: Floats,
+    matrix: sparse.csr_array,
+    columns: tuple[Floats, Floats],
+    rows: tuple[Floats, Floats],
+) -> None:
+    """Add continuous columns, and rows on all columns. The arguments are as for `load`."""
+    none = np.zeros(0, np.int32)
+    highs.addCols(len(cost), cost, *columns, 0, none, none, np.zeros(0))
+    starts, indices = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
+    highs.addRows(matrix.shape[0], *rows, matrix.nnz, starts, indices, matrix.data)
+
+
 def run(highs: Any, **options: float | str) -> Any:
     """Solve with these options, by HiGHS's names for them, and return the `highspy.HighsModelStatus`."""
     for name, option in {"threads": 1, **options}.items():

@@ -16,10 +16,8 @@ References
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +46,7 @@ class Prices:
 
 
 class Waypoint(NamedTuple):
-    """An iterate well inside the limits, from which a solve with another gain line can set out."""
+    """An iterate from which a solve of a similar program can set out."""
 
     control: Floats
     slack: Floats
@@ -66,6 +64,7 @@ def solve(
     tolerance: float,
     deadline: float,
     start: Waypoint | None = None,
+    ends: dict[bytes, Waypoint] | None = None,
 ) -> tuple[Solution, Prices]:
     """Solve a program over the devices' steps.
 
@@ -87,6 +86,9 @@ def solve(
         In seconds on `compiled.clock_s`. A feasible iterate is then returned as incomplete.
     start : Waypoint, optional
         From `solve_roughly`, for the same steps and program. If the method breaks down, it starts afresh.
+    ends : dict, optional
+        Where earlier solves ended, to which this one is added. One with the same steps, line and size of
+        program takes the place of `start`.
 
     Returns
     -------
@@ -98,16 +100,23 @@ def solve(
     NoBand
         If the program is infeasible, the method breaks down, or no iterate is feasible by the deadline.
     """
-    searches = partial(_Search, steps, line, program, smoothing, size)
-    return _first_to_end(searches, _Goal(tolerance, tuning.FEASIBLE_KW, deadline), start)[0]
+    goal = _Goal(tolerance, tuning.FEASIBLE_KW, deadline)
+    return _first_to_end(steps, line, program, smoothing, size, goal, start, ends)[0]
 
 
 def solve_roughly(
-    steps: Steps, line: GainLine, program: Program, smoothing: Smoothing, *, size: float, deadline: float
+    steps: Steps,
+    line: GainLine,
+    program: Program,
+    smoothing: Smoothing,
+    *,
+    size: float,
+    deadline: float,
+    ends: dict[bytes, Waypoint] | None = None,
 ) -> tuple[Solution, Prices, Waypoint | None]:
     """As `solve`, but only far enough to show the solution's shape. It need not be quite feasible."""
-    searches = partial(_Search, steps, line, program, smoothing, size)
-    result, end = _first_to_end(searches, _Goal(tuning.WAYPOINT_GAP * size, tuning.WAYPOINT_KW, deadline))
+    goal = _Goal(tuning.WAYPOINT_GAP * size, tuning.WAYPOINT_KW, deadline)
+    result, end = _first_to_end(steps, line, program, smoothing, size, goal, None, ends)
     return *result, end
 
 
@@ -118,21 +127,42 @@ class _Goal(NamedTuple):
 
 
 def _first_to_end(
-    searches: Callable[[float, Waypoint | None], _Search], goal: _Goal, start: Waypoint | None = None
+    steps: Steps,
+    line: GainLine,
+    program: Program,
+    smoothing: Smoothing,
+    size: float,
+    goal: _Goal,
+    start: Waypoint | None,
+    ends: dict[bytes, Waypoint] | None,
 ) -> tuple[tuple[Solution, Prices], Waypoint | None]:
     """If every search breaks down, an iterate may still be near enough for the check of a plan."""
+    if ends is not None:
+        start = ends.get(key := _likeness(steps, line, program), start)
     tries, closest = [(1.0, start)] if start else [], None
     for damping, waypoint in (*tries, *((factor, None) for factor in tuning.REGULARISATION_FACTORS)):
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            search = searches(damping, waypoint)
+            search = _Search(steps, line, program, smoothing, size, damping, waypoint)
             if result := search.run(*goal):
                 it = search.devices
-                return result, Waypoint(it.control, it.slack, it.dual, search.coupled)
+                end = Waypoint(it.control, it.slack, it.dual, search.coupled)
+                if ends is not None:
+                    ends[key] = end
+                return result, end
             closest = search.closest or closest
             del search  # two at once would double the memory
     if closest is None:
         raise NoBand("the interior-point method did not converge")
     return closest, None
+
+
+def _likeness(steps: Steps, line: GainLine, program: Program) -> bytes:
+    """Equal for two solves whose variables correspond, and which guess the same signs."""
+    order, rows = packs.packing_order(steps, program.rows), program.rows
+    return b"".join(
+        one.tobytes()
+        for one in (steps.first, order, steps.waste > 0, line.slope, rows.slot, program.columns.first)
+    )
 
 
 class _Search:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,18 +21,25 @@ class Optimum:
 
 
 class LinearModel:
-    """A minimisation. `add_columns` and `add_rows` return the indices of what they add."""
+    """A minimisation. `add_columns` and `add_rows` return the indices of what they add.
+
+    Columns and rows may be added after a solve, with entries in the new rows only. The next solve then goes
+    on from the last one's basis.
+    """
 
     def __init__(self) -> None:
         self._columns: list[Floats] = []
         self._bounds: list[Floats] = []
         self._entries: list[tuple[np.ndarray, ...]] = []
         self._column_count = self._row_count = 0
+        self._highs: Any = None
 
     def add_columns(
         self, count: int, lower: ArrayLike, upper: ArrayLike, cost: ArrayLike = 0.0, binary: bool = False
     ) -> Ints:
-        self._columns.append(np.array([np.full(count, part, float) for part in (lower, upper, cost, binary)]))
+        block = np.empty((4, count))
+        block[0], block[1], block[2], block[3] = lower, upper, cost, binary
+        self._columns.append(block)
         self._column_count += count
         return np.arange(self._column_count - count, self._column_count)
 
@@ -40,7 +48,9 @@ class LinearModel:
     ) -> Ints:
         """Each term gives one column and its coefficient for each row."""
         rows = self._row_count + np.arange(count)
-        self._bounds.append(np.array([np.full(count, part, float) for part in (lower, upper)]))
+        block = np.empty((2, count))
+        block[0], block[1] = lower, upper
+        self._bounds.append(block)
         self._row_count += count
         for columns, values in terms:
             self.enter(rows, columns, values)
@@ -67,14 +77,20 @@ class LinearModel:
         import highspy
         from scipy import sparse
 
-        from evaluator.solvers.highs import load, run
+        from evaluator.solvers.highs import extend, load, run
 
+        highs, (row_lower, row_upper) = self._highs, np.hstack(self._bounds)
+        known_rows, known_columns = (highs.getNumRow(), highs.getNumCol()) if highs else (0, 0)
         row, column, value = (np.concatenate(part) for part in zip(*self._entries, strict=True))
-        matrix = sparse.csr_array((value, (row, column)), (self._row_count, self._column_count))
+        matrix = sparse.csr_array((value, (row - known_rows, column)), (len(row_lower), self._column_count))
         matrix.eliminate_zeros()
         lower, upper, cost, binary = np.hstack(self._columns)
-        row_lower, row_upper = np.hstack(self._bounds)
-        highs = load(cost, matrix, (lower, upper), (row_lower, row_upper), binary > 0)
+        if highs:
+            new = np.s_[known_columns:]
+            extend(highs, cost[new], matrix, (lower[new], upper[new]), (row_lower, row_upper))
+        else:
+            self._highs = highs = load(cost, matrix, (lower, upper), (row_lower, row_upper), binary > 0)
+        self._bounds, self._entries = [], []
         status = run(highs, time_limit=max(0.0, deadline - clock_s()), **options)
         info = highs.getInfo()
         proven = status == highspy.HighsModelStatus.kOptimal

@@ -160,12 +160,12 @@ def _add_rows(
             # The rows of one slot differ only by their weight, so they share what is gathered.
             if slot[row] != last_slot:
                 gathered, last_slot = 0, slot[row]
-            from_row, to_row, weight = response[last_slot], result[row], weights[row]
+            from_row, weight = response[last_slot], weights[row]
             for j in range(np.uint64(gathered), np.uint64(row + 1)):  # unsigned, so never checked for sign
-                weighted[j] = weights[j] * from_row[np.uint64(max(slot[j] - first_slot, 0) + column)]
+                weighted[0, j] = weights[j] * from_row[np.uint64(max(slot[j] - first_slot, 0) + column)]
             gathered = row + 1
-            for j in range(gathered):
-                to_row[j] += weight * weighted[j]
+            for k in range(0, gathered, LANES):
+                store(result, row, k, load(result, row, k) + weight * load(weighted, 0, k))
 
 
 class Factors(NamedTuple):
@@ -175,7 +175,7 @@ class Factors(NamedTuple):
     later: Floats  # rows x states: to the state before the period
     entering: Floats  # the same, of the state after it
     transfer: Floats  # periods x devices x (xx, xy, yx, yy)
-    scratch: Floats  # for each row
+    scratch: Floats  # one row of `within`
 
 
 @in_place

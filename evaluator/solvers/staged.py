@@ -65,7 +65,7 @@ class StagedSystem:
             new_matrix(count, states),
             new_matrix(count, states),
             np.zeros((periods, len(order), 4)),
-            np.zeros(count),
+            new_matrix(1, widest),
         )
         padded = self._fleet.later.shape[1]
         sizes = (padded, states), (widest, states), (states, widest), (states, widest)

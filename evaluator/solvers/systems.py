@@ -39,7 +39,7 @@ class DenseSystem:
                     new_batch(rows, tuning.BATCH),
                     new_matrix(2 * tuning.BATCH, slots),
                     new_matrix(slots, slots),
-                    np.zeros(count),
+                    new_matrix(1, count),
                     lower,
                 )
                 for share, lower in enumerate(lowers)

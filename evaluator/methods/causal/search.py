@@ -78,7 +78,13 @@ class Search:
         line = chord_line(steps) if self.wasteful else safe_line(steps, np.zeros(len(steps.start), bool))
         if rough:
             self.relaxed, prices, self._waypoint = interior.solve_roughly(
-                steps, line, model.program, model.smoothing(steps), size=model.size, deadline=self.deadline
+                steps,
+                line,
+                model.program,
+                model.smoothing(steps),
+                size=model.size,
+                deadline=self.deadline,
+                ends=self.problem.ends,
             )
         else:
             self.relaxed, prices = self._interior(line)
@@ -204,6 +210,7 @@ class Search:
             tolerance=model.tolerance(steps),
             deadline=self.deadline,
             start=self._waypoint,
+            ends=self.problem.ends,
         )
         self.complete &= solution.complete
         return solution, prices

@@ -12,6 +12,7 @@ from evaluator.feeder.demand import demand_of
 from evaluator.model.fleet import Duties, build_fleet
 from evaluator.model.inputs import read_inputs
 from evaluator.preparation.reference import assume_firm, find_reference
+from evaluator.solvers import interior
 from simulators.study_feeder import make_feeder
 from tests.small import BATTERY, CAR, ROOM, study_of
 
@@ -160,3 +161,20 @@ def test_mixes_of_the_plan_pass_pandapowers_flow(tmp_path, seed):
     assert (band.status, band.concessions) == ("solved", ())
     assert 0.905 - 1e-5 <= min(lowest_pu) <= 0.9052
     assert 228 <= max(line_kw) <= 230.01
+
+
+def test_later_rounds_start_from_earlier_ones_and_find_the_same_band(monkeypatch):
+    iterate, counts = interior._Search._iterate, [0]
+
+    def counted(search, *given):
+        counts[-1] += 1
+        iterate(search, *given)
+
+    band_of(None)  # the first call of all solves a window of its own
+    monkeypatch.setattr(interior._Search, "_iterate", counted)
+    warm = band_of(Line(100, loss=1e-3), window_min=60)
+    counts.append(0)
+    monkeypatch.setattr(interior, "_likeness", lambda *_: object())
+    cold = band_of(Line(100, loss=1e-3), window_min=60)
+    assert counts[0] < counts[1]
+    assert warm.upper_kw - warm.lower_kw == pytest.approx(cold.upper_kw - cold.lower_kw, rel=1e-3)
