@@ -121,11 +121,12 @@ class Participants:
 
     def observe(self, minute: int) -> Estimate:
         """The first half of a minute: telemetry goes up, and the state is estimated."""
-        return self.estimate(minute, self.uplink.step(minute, self.devices.telemetry()))
+        return self.estimate(minute, self.devices.telemetry())
 
     def estimate(self, minute: int, telemetry: Messages) -> Estimate:
-        """The state in this minute, from the telemetry that has arrived."""
-        return self.estimator.step(minute, telemetry, self.dispatcher.sent_kw, self.dispatcher.promised_kw)
+        """The state in this minute, from as much of the telemetry sent so far as has arrived."""
+        arrived = self.uplink.step(minute, telemetry)
+        return self.estimator.step(minute, arrived, self.dispatcher.sent_kw, self.dispatcher.promised_kw)
 
     def decide(self, estimate: Estimate) -> Dispatch:
         """This minute's setpoints, after a new band and the operator's command if they are due."""

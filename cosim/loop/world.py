@@ -18,16 +18,15 @@ from simulators.state import Arrays
 # Takes the results of one band's time in force, and the state after it.
 OnBlock = Callable[[Arrays, Checkpoint], None]
 
-# mosaik's work in a minute grows with the square of the number of simulators, so each place is one.
+# mosaik's work in a minute grows with the square of the number of simulators, so a run has only two.
 _SIMULATORS: Any = {
-    "Channel": {"python": "simulators.adapters:ChannelSimulator"},
     "Centre": {"python": f"{__name__}:CentreSimulator"},
     "Devices": {"python": "simulators.adapters:DeviceSimulator"},
 }
 
 
 class CentreSimulator(Adapter):
-    """The control centre: the estimator, band service, operator and aggregator of Participants."""
+    """The control centre of Participants, with the links that lead to it and from it."""
 
     model = "Centre"
     inputs = ("telemetry",)
@@ -35,11 +34,11 @@ class CentreSimulator(Adapter):
 
     def advance(self, minute: int, given: Values) -> Values:
         dispatch = self.part.decide(self.part.estimate(minute, given["telemetry"]))
-        return {"setpoints": dispatch.messages, "dispatch": dispatch}
+        return {"setpoints": self.part.downlink.step(minute, dispatch.messages), "dispatch": dispatch}
 
 
 class _Recorder:
-    """Looks on. The simulators form a ring, so none begins a minute until the devices have ended one."""
+    """Looks on. The centre does not begin a minute until the devices have ended the one before."""
 
     def __init__(self, parts: Participants, on_block: OnBlock) -> None:
         self._parts, self._on_block = parts, on_block
@@ -84,15 +83,11 @@ async def _simulate(parts: Participants, recorder: _Recorder) -> None:
             create = getattr(await world.start(model, sim_id=name), model)
             return await create(study=parts.study, part=part, first_min=parts.first_min, **params)
 
-        uplink = await start("uplink", "Channel", parts.uplink)
         centre = await start("centre", "Centre", parts, after_step=recorder.after_centre)
-        downlink = await start("downlink", "Channel", parts.downlink)
         devices = await start("devices", "Devices", parts.devices, after_step=recorder.after_devices)
-        world.connect(uplink, centre, ("received", "telemetry"))
-        world.connect(centre, downlink, ("setpoints", "sent"))
-        world.connect(downlink, devices, ("received", "setpoints"))
+        world.connect(centre, devices, "setpoints")
         first = {"telemetry": parts.devices.telemetry()}
-        world.connect(devices, uplink, ("telemetry", "sent"), time_shifted=True, initial_data=first)
+        world.connect(devices, centre, "telemetry", time_shifted=True, initial_data=first)
         # The loop keeps the simulators in step, so mosaik need not make each wait for its successors.
         await world.run(parts.end_min - parts.first_min, print_progress=False, lazy_stepping=False)
 
