@@ -35,6 +35,11 @@ class Caution(NamedTuple):
     late_min: float = 0.0  # `NearMisses.late_min`
     seen_noise_kw: float = 0.0  # `NearMisses.seen_noise_kw`
 
+    @property
+    def sure_noise_kw(self) -> float:
+        """Two standard errors below the noise that was seen, for a step that cannot be taken back."""
+        return max(2 * self.noise_kw - self.seen_noise_kw, 0.0)
+
 
 class Record:
     """Judges each firm period once the meters have reported it.

@@ -1,5 +1,7 @@
 """Where the stores can hold a target's band, on/off units stay in step with their shadows."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -10,6 +12,8 @@ from cosim.loop.world import run_world
 from scenarios.loading import load_study
 from simulators.aggregation.feedback import Feedback
 from simulators.devices import Devices
+from simulators.estimation.near_misses import NearMisses
+from simulators.estimation.record import Caution
 from simulators.offering.margins.resting import Resting
 from simulators.study_feeder import make_feeder
 
@@ -53,6 +57,16 @@ def test_units_are_woken_when_the_stores_fall_short():
 def test_units_are_controlled_where_resting_is_needless_or_would_cost_the_target(change):
     study = load_study("rough-day", [change])
     assert not Resting(study, 0.95).units(Participants(study, None).observe(0)).any()
+
+
+@pytest.mark.parametrize(("periods", "rests"), [(3, True), (24, False)])
+def test_units_are_all_woken_only_once_the_noise_is_surely_too_large(periods, rests):
+    study = load_study("rough-day", NOON)
+    near, estimate = NearMisses(study.scenario.tracking), Participants(study, None).observe(0)
+    for _ in range(periods):
+        near.add(np.nan, np.resize([5.2, -5.2], 15))
+    caution = Caution(noise_kw=near.noise_kw, seen_noise_kw=near.seen_noise_kw)
+    assert Resting(study, 0.99).units(replace(estimate, caution=caution)).any() == rests
 
 
 def test_only_units_behind_a_feeder_limit_are_woken_to_keep_it():

@@ -40,7 +40,7 @@ class Resting:
     def units(self, estimate: Estimate) -> Flags:
         """The units that have never had a setpoint, unless the meters show that resting costs the target."""
         caution = estimate.caution
-        holds = caution and caution.width_share > _LEAST_SHARE and self._noise.bearable(caution.noise_kw)
+        holds = caution and caution.width_share > _LEAST_SHARE and self._noise.bearable(caution.sure_noise_kw)
         return np.asarray(self._may_rest & np.isnan(estimate.sent_kw[-1]) & bool(holds))
 
     def margin(self, forecast: Forecast, units: Flags) -> Margin:
