@@ -120,7 +120,7 @@ def fit_dynamics(
         fast = np.linspace(bounds[0] + 1, max(slow - 1, bounds[0] + 1), 4)
         starts = [np.array([one, slow, logit]) for one in fast for logit in (-3.0, -1.0)]
     else:
-        starts = list(np.linspace(*bounds, 9)[1:-1, None])
+        starts = _one_mode_starts(record)
     fitted = _solve(record, windows, terms, starts, _DRIFTS[1])
     variance = fitted.variance
     if first_order and variance * (1 + _SECOND_MODE_CHI2 / windows.freedom) >= first_order.variance:
@@ -148,10 +148,12 @@ def fit_dynamics(
 def fit_capacitance(record: Record, length_min: float, two_mass: Dynamics) -> Dynamics:
     """The first-order room that has the two-mass room's steady state, so that only its C is fitted."""
     terms = {name: term for name, term in gain_terms(record).items() if name in two_mass.places}
-    starts = list(np.linspace(*_bounds(record), 9)[1:-1, None])
-    return _solve(
-        record, Windows(record, length_min, 1), terms, starts, _DRIFTS[1], two_mass.values[two_mass.order :]
-    )
+    windows, fixed = Windows(record, length_min, 1), two_mass.values[two_mass.order :]
+    return _solve(record, windows, terms, _one_mode_starts(record), _DRIFTS[1], fixed)
+
+
+def _one_mode_starts(record: Record) -> list[Floats]:
+    return list(np.linspace(*_bounds(record), 9)[1:-1, None])
 
 
 def _bounds(record: Record) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from simulators.state import Arrays
 _KEPT = 0.97  # of the sums, from one period to the next: about eight hours of 15-min periods are remembered
 
 
-def answer_min(tracking: TrackingTable, period_min: int) -> int:
+def followed_min(tracking: TrackingTable, period_min: int) -> int:
     """The first minutes of a period, in which the fleet's answer to a step is followed."""
     return min(tracking.settling_min + 2, period_min)
 
@@ -28,7 +28,7 @@ class NearMisses:
 
     def add(self, step_kw: float, short_kw: Floats) -> None:
         """Take in a period: the step that began it, or NaN, and each minute's power below the promised."""
-        first, tolerance_kw = answer_min(self._tracking, len(short_kw)), self._tracking.tolerance_kw
+        first, tolerance_kw = followed_min(self._tracking, len(short_kw)), self._tracking.tolerance_kw
         # An error beyond the tolerance is a miss, which the record answers.
         later_kw = np.clip(short_kw[first:], -tolerance_kw, tolerance_kw)
         self._steady = _KEPT * self._steady + [len(later_kw), later_kw @ later_kw]

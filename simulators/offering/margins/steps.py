@@ -14,7 +14,7 @@ from scenarios.study import Study
 from simulators.channel.delays import Delays, least_delay_s, typical_delay_s
 from simulators.channel.timing import MISSED_IN_A_BURST, Timing
 from simulators.devices.physics import Physics
-from simulators.estimation.near_misses import answer_min
+from simulators.estimation.near_misses import followed_min
 from simulators.offering.forecast import Forecast
 from simulators.offering.margins.noise import Noise
 from simulators.offering.margins.opening import Opening
@@ -39,7 +39,7 @@ class StepLimit:
     def __init__(self, study: Study, risk: float) -> None:
         scenario, physics = study.scenario, Physics.of_forecast(study)
         self._tracking, self._risk, self._link = scenario.tracking, risk, physics.layout.link
-        self._minutes = answer_min(scenario.tracking, scenario.time.period_min)
+        self._minutes = followed_min(scenario.tracking, scenario.time.period_min)
         self._trials = int(np.clip(_TRIALS_A_MISS / risk, _LEAST_TRIALS, _MOST_TRIALS))
         self._switched_kw = physics.relay * physics.max_kw
         self._law = Noise(study, risk).law

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,7 +13,7 @@ import numpy as np
 from evaluator import Band, Settings
 from evaluator.model.margins import combined
 from evaluator.model.problem import Margin, Narrowing
-from scenarios.arrays import Flags
+from scenarios.arrays import Flags, Floats
 from scenarios.errors import InputError
 from scenarios.study import Study
 from simulators.estimation.estimator import Estimate
@@ -89,14 +91,8 @@ class TargetBands:
         active = forecast.by_device(forecast.active) > 0
         stated_kw = self._noise.spread_kw(active, forecast.baseline_kw, resting, len(active))
         noise_kw = max(stated_kw, caution.noise_kw, late.settling_kw(evaluated.device_width_kw))
-        known = noise_kw, caution.late_min
-        step_kw = self._steps.step_kw(forecast.device, evaluated.device_width_kw, *known)
-        # A battery's range is limited by its energy, so it has no width to spare.
-        spare = math.isfinite(step_kw) and self._settings.shape == "box"
-        if spare and (more := _within_spare_width(evaluated, margins, wanted, step_kw)):
-            # The stores now take more of a step, so a lost message misses more.
-            margins = more
-            step_kw = min(step_kw, self._steps.step_kw(forecast.device, evaluated.device_width_kw, *known))
+        limit = partial(self._steps.step_kw, forecast.device, noise_kw=noise_kw, late_min=caution.late_min)
+        margins, step_kw = self._with_spare_width(evaluated, margins, wanted, limit)
         limits_kw = np.full(len(evaluated.full.firm), step_kw)
         if opens := window.previous_command_kw is None:
             error = opening_of(self._study, forecast, resting & (estimate.reports.minute < 0))
@@ -148,6 +144,29 @@ class TargetBands:
         margins["forecast"] = combined([margins.get("forecast", Margin()), owners, energy])
         return margins | {"comfort": self._resting.margin(forecast, resting)}, more
 
+    def _with_spare_width(
+        self,
+        evaluated: NarrowedWindow,
+        margins: dict[str, Margin],
+        wanted: Margin,
+        limit_kw: Callable[[Floats], float],
+    ) -> tuple[dict[str, Margin], float]:
+        """The margins with as much of the wanted one as the limit on steps leaves room for, and that limit."""
+        step_kw = limit_kw(evaluated.device_width_kw)
+        # A battery's range is limited by its energy, so it has no width to spare.
+        spare = math.isfinite(step_kw) and self._settings.shape == "box"
+        if not (spare and np.any(wanted.above_floor + wanted.below_ceiling)):
+            return margins, step_kw
+        for share in (1, 1 / 2, 1 / 4):
+            part = Margin(share * wanted.above_floor, share * wanted.below_ceiling)
+            more = margins | {"forecast": combined([margins.get("forecast", Margin()), part])}
+            evaluated.keep(more)
+            if evaluated.device_width_kw.sum() >= _SPARE * step_kw:
+                # The stores now take more of a step, so a lost message misses more.
+                return more, min(step_kw, limit_kw(evaluated.device_width_kw))
+        evaluated.keep(margins)
+        return margins, step_kw
+
     def _narrowing(self, forecast: Forecast, caution: Caution, step_kw: float, noise_kw: float) -> Narrowing:
         """The limit on steps and the share of the width, as the record has corrected them."""
         share, uneven = caution.step_share, self._steps.uneven_step_kw
@@ -173,18 +192,3 @@ class TargetBands:
             evaluated.take_over_at_once()
             return -math.inf
         return min(step_kw, first_kw)
-
-
-def _within_spare_width(
-    evaluated: NarrowedWindow, margins: dict[str, Margin], wanted: Margin, step_kw: float
-) -> dict[str, Margin] | None:
-    """Have the window keep as much of the wanted margin as the limit on steps leaves room for, if any."""
-    if not np.any(wanted.above_floor + wanted.below_ceiling):
-        return None
-    for share in (1, 1 / 2, 1 / 4):
-        part = Margin(share * wanted.above_floor, share * wanted.below_ceiling)
-        evaluated.keep(more := margins | {"forecast": combined([margins.get("forecast", Margin()), part])})
-        if evaluated.device_width_kw.sum() >= _SPARE * step_kw:
-            return more
-    evaluated.keep(margins)
-    return None
