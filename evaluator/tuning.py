@@ -10,8 +10,9 @@ and where the effect shows:
 - a name that begins with `test_` is a test or a file in tests/evaluator.
 
 No compiled kernel may read this module. numba freezes a global into the machine code, and its disk cache
-notices a change only in the kernel's own file. So two choices stay beside their kernels: the starting
-point (`riccati.start`), and the switch to sheared coordinates (`riccati.factorise`).
+notices a change only in the kernel's own file. So three choices stay beside their kernels: the starting point
+(`packs.fill`, `riccati.start`), the barrier's weight on a store's losses, and the switch to sheared
+coordinates (`riccati.factorise`).
 The dispatch of a band without a plan keeps its costs and limits in `given_band`, beside its programs.
 """
 
@@ -56,6 +57,9 @@ BARRIER_RANGE_EXPONENT = 0.7
 # them faster than they improve. Where it has done so sooner, those at the larger gaps are tried too. See the
 # gaps in "speed", and test_the_bound_outlasts_multipliers_that_rounding_spoils.
 MULTIPLIERS_AT_GAPS = (5e-5, 5e-4, 5e-3)
+# Multipliers that are so many times their usual size blur sooner still, and are also kept at this gap.
+# Without that, rounding alone moves the gap of the drawn window 21 between 0.3 % and 2.7 %.
+HIGH_PRICES, HIGH_MULTIPLIERS_AT_GAP = 1000.0, 5e-2
 # The relative duality gap of a solve that only shows where stores should discharge, and from which the later
 # solves start. On `paper-fleet` the two take 16 iterations at this value, and 28 if each goes all the way.
 WAYPOINT_GAP = 0.01

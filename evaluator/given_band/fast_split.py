@@ -155,15 +155,8 @@ def _solve(task: Task, choices: Choices, line: GainLine) -> OrderedSplit:
         builder.allowance(rows, problem.allowance_kw_min[1:], problem.settling_min)
 
     range_kw_min = max(float((steps.most - steps.least) @ (steps.stop - steps.start)), scale_kw)
-    solution, _ = interior.solve(
-        steps,
-        line,
-        builder.finish(),
-        tie_break(steps, _EFFORT * range_kw_min),
-        size=range_kw_min,
-        tolerance=_GAP * (len(steps.start) + fleet.minutes),
-        deadline=np.inf,
-    )
+    solver = interior.Solver(steps, builder.finish(), tie_break(steps, _EFFORT * range_kw_min), range_kw_min)
+    solution, _ = solver.solve(line, _GAP * (len(steps.start) + fleet.minutes), np.inf)
     deviation_kw = np.array([solution.low_kw, solution.high_kw])
     powers_kw = [np.clip(choices.power_kw(kw), fleet.min_kw, fleet.max_kw) for kw in deviation_kw]
     miss_kw = np.abs(solution.z[misses[0]] - solution.z[misses[1]]) * task.firm_minutes

@@ -179,17 +179,10 @@ def _with_signs(
     discharging = choices.discharging(problem.reference_plan_kw)
     # Overload and deviation cost more than a command's distance does.
     missed = program.cost > 1.5 * least_cost / scale_kw
-    cost = np.inf
+    solver = interior.Solver(steps, program, tie_break(steps, 1e-3 * least_cost), 10 * scale_kw)
+    cost, tolerance = np.inf, 1e-8 * (len(steps.start) + problem.fleet.minutes)
     for _ in range(tuning.REFERENCE_SIGN_ROUNDS):
-        solution, _ = interior.solve(
-            steps,
-            safe_line(steps, discharging),
-            program,
-            tie_break(steps, 1e-3 * least_cost),
-            size=10 * scale_kw,
-            tolerance=1e-8 * (len(steps.start) + problem.fleet.minutes),
-            deadline=deadline,
-        )
+        solution, _ = solver.solve(safe_line(steps, discharging), tolerance, deadline)
         before, cost = cost, float(program.cost[missed] @ solution.z[missed])
         wrong = steps.lossy & np.where(
             discharging, solution.high_kw > tuning.FIRM_KW, solution.high_kw < -tuning.FIRM_KW

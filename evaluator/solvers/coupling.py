@@ -30,24 +30,30 @@ class Coupling(NamedTuple):
     change: Floats  # of the prices, in one round of refinement
     rhs: Floats
     sums: Floats  # parts of the fleet x rows: what the devices' last pass added up to
+    found: Floats  # for each part: the `Scratch.found` of that pass
 
 
-def new_coupling(program: Program, mu: float, sums: Floats) -> Coupling:
-    """Start centred, at a complementarity of `mu`."""
+def new_coupling(program: Program, sums: Floats, found: Floats) -> Coupling:
     own = np.zeros((10, len(program.cost)))
     own[COST:] = program.cost, program.quadratic, program.log_weight, program.elastic
-    own[Z] = np.minimum(program.size, mu / np.maximum(program.cost, 1e-300))
-    own[DUAL] = (mu + program.log_weight) / own[Z]
     prices, price_move, missing, left, change = np.zeros((5, len(program.rhs)))
-    return Coupling(own, prices, price_move, missing, left, change, program.rhs, sums)
+    return Coupling(own, prices, price_move, missing, left, change, program.rhs, sums, found)
+
+
+def start(it: Coupling, program: Program, mu: float) -> int:
+    """Start centred, at a complementarity of `mu`. Return the barrier's summed weight."""
+    it.own[:COST] = it.prices[:] = it.price_move[:] = 0.0
+    it.own[Z] = np.minimum(program.size, mu / np.maximum(program.cost, 1e-300))
+    it.own[DUAL] = (mu + program.log_weight) / it.own[Z]
+    return len(program.cost) - int(np.count_nonzero(program.log_weight))
 
 
 @in_place
 def advance(columns: Columns, it: Coupling, primal: float, dual: float) -> tuple[float, ...]:
     """Move by these step lengths, after the devices.
 
-    Return the worst residual, the complementarity, the largest elastic variable, their cost, and the largest
-    price.
+    Return the worst violation and the complementarity, both with the devices', then the largest elastic
+    variable, their cost, and the largest price.
     """
     own = it.own
     product = stretch = stretch_cost = price = 0.0
@@ -66,7 +72,10 @@ def advance(columns: Columns, it: Coupling, primal: float, dual: float) -> tuple
         product += 0.0 if own[LOG_WEIGHT, k] else z * own[DUAL, k]
         stretch = max(stretch, own[ELASTIC, k] * z)
         stretch_cost += own[ELASTIC, k] * z * own[COST, k]
-    return _largest(it.missing), product, stretch, stretch_cost, price
+    violation = _largest(it.missing)
+    for part in range(len(it.found)):
+        violation, product = max(violation, it.found[part, 0]), product + it.found[part, 1]
+    return violation, product, stretch, stretch_cost, price
 
 
 @in_place
@@ -122,9 +131,18 @@ def _largest(by_row: Floats) -> float:
 
 
 @in_place
-def complete(own: Floats) -> tuple[float, float, float, float, float]:
-    """As `riccati.complete`."""
-    primal = dual = by_primal = by_dual = by_both = 0.0
+def complete(it: Coupling, reach: float, gap: float) -> tuple[float, float, float]:
+    """Work out the duals' moves, after `riccati.complete`.
+
+    Return the primal and the dual step that go the share `reach` of the way to the nearest bound, and what
+    they make of the duality gap.
+    """
+    own, primal, dual, by_primal, by_dual, by_both = it.own, reach, reach, 0.0, 0.0, 0.0
+    for part in range(len(it.found)):
+        primal, dual = max(primal, it.found[part, 0]), max(dual, it.found[part, 1])
+        by_primal += it.found[part, 2]
+        by_dual += it.found[part, 3]
+        by_both += it.found[part, 4]
     for k in range(own.shape[1]):
         z, y, dz = own[Z, k], own[DUAL, k], own[Z_MOVE, k]
         own[DUAL_MOVE, k] = dy = own[DUAL_MOVE, k] - y - y / z * dz
@@ -133,4 +151,5 @@ def complete(own: Floats) -> tuple[float, float, float, float, float]:
             by_primal += dz * y
             by_dual += z * dy
             by_both += dz * dy
-    return primal, dual, by_primal, by_dual, by_both
+    primal, dual = reach / primal, reach / dual
+    return primal, dual, gap + primal * by_primal + dual * by_dual + primal * dual * by_both

@@ -18,21 +18,18 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from evaluator import tuning
-from evaluator.compiled import bound, clock_s
+from evaluator.compiled import clock_s
 from evaluator.interface.errors import NoBand
 from evaluator.interface.window import Floats
-from evaluator.model.proof import precision_kw
 from evaluator.model.steps import GainLine, Steps
-from evaluator.solvers import coupling, packs, riccati
-from evaluator.solvers.parts import Parts
+from evaluator.solvers import coupling, packs
 from evaluator.solvers.program import Program, Solution
 from evaluator.solvers.smoothing import Smoothing
-from evaluator.solvers.systems import cheaper_system
+from evaluator.solvers.workspace import Waypoint, Workspace
 
 
 @dataclass(frozen=True)
@@ -45,115 +42,93 @@ class Prices:
     earlier: Prices | None = None  # those of an earlier iterate, in case rounding has spoilt these
 
 
-class Waypoint(NamedTuple):
-    """An iterate from which a solve of a similar program can set out."""
-
-    control: Floats
-    slack: Floats
-    dual: Floats
-    coupled: coupling.Coupling
-
-
-def solve(
-    steps: Steps,
-    line: GainLine,
-    program: Program,
-    smoothing: Smoothing,
-    *,
-    size: float,
-    tolerance: float,
-    deadline: float,
-    start: Waypoint | None = None,
-    ends: dict[bytes, Waypoint] | None = None,
-) -> tuple[Solution, Prices]:
-    """Solve a program over the devices' steps.
+class Solver:
+    """Solves one program over the devices' steps, for any stand-in for the stores' gain.
 
     Parameters
     ----------
     steps : Steps
         The devices' power limits (kW), state limits (kW min) and dynamics.
-    line : GainLine
-        The linear stand-in for each store's energy gain, which makes the program convex.
     program : Program
         The objective, and the rows that couple the devices.
     smoothing : Smoothing
         A small quadratic cost on each step's power.
     size : float
         The objective's order of magnitude, which scales the starting point.
-    tolerance : float
-        The duality gap at which to stop, in the objective's units.
-    deadline : float
-        In seconds on `compiled.clock_s`. A feasible iterate is then returned as incomplete.
-    start : Waypoint, optional
-        From `solve_roughly`, for the same steps and program. If the method breaks down, it starts afresh.
     ends : dict, optional
-        Where earlier solves ended, to which this one is added. One with the same steps, line and size of
-        program takes the place of `start`.
-
-    Returns
-    -------
-    Solution, Prices
-        The primal solution and its multipliers.
-
-    Raises
-    ------
-    NoBand
-        If the program is infeasible, the method breaks down, or no iterate is feasible by the deadline.
+        Where solves of similar programs ended; those of this one are added. A solve starts near the last with
+        the same steps, line and size of program. If the method breaks down from there, it starts afresh.
     """
-    goal = _Goal(tolerance, tuning.FEASIBLE_KW, deadline)
-    return _first_to_end(steps, line, program, smoothing, size, goal, start, ends)[0]
 
+    def __init__(
+        self,
+        steps: Steps,
+        program: Program,
+        smoothing: Smoothing,
+        size: float,
+        ends: dict[bytes, Waypoint] | None = None,
+    ) -> None:
+        self._steps, self._program, self._smoothing, self._size, self._ends = (
+            steps,
+            program,
+            smoothing,
+            size,
+            ends,
+        )
+        self._kept: Workspace | None = None
+        self._start: Waypoint | None = None
 
-def solve_roughly(
-    steps: Steps,
-    line: GainLine,
-    program: Program,
-    smoothing: Smoothing,
-    *,
-    size: float,
-    deadline: float,
-    ends: dict[bytes, Waypoint] | None = None,
-) -> tuple[Solution, Prices, Waypoint | None]:
-    """As `solve`, but only far enough to show the solution's shape. It need not be quite feasible."""
-    goal = _Goal(tuning.WAYPOINT_GAP * size, tuning.WAYPOINT_KW, deadline)
-    result, end = _first_to_end(steps, line, program, smoothing, size, goal, None, ends)
-    return *result, end
+    def solve(self, line: GainLine, tolerance: float, deadline: float) -> tuple[Solution, Prices]:
+        """Find the primal solution and its multipliers.
 
+        Parameters
+        ----------
+        line : GainLine
+            The linear stand-in for each store's energy gain, which makes the program convex.
+        tolerance : float
+            The duality gap at which to stop, in the objective's units.
+        deadline : float
+            In seconds on `compiled.clock_s`. A feasible iterate is then returned as incomplete.
 
-class _Goal(NamedTuple):
-    gap: float
-    error_kw: float
-    deadline: float
+        Raises
+        ------
+        NoBand
+            If the program is infeasible, the method breaks down, or no iterate is feasible by the deadline.
+        """
+        return self._first_to_end(line, (tolerance, tuning.FEASIBLE_KW, deadline), is_start=False)
 
+    def solve_roughly(self, line: GainLine, deadline: float) -> tuple[Solution, Prices]:
+        """As `solve`, but only far enough to show the solution's shape. Later solves start from there."""
+        goal = tuning.WAYPOINT_GAP * self._size, tuning.WAYPOINT_KW, deadline
+        return self._first_to_end(line, goal, is_start=True)
 
-def _first_to_end(
-    steps: Steps,
-    line: GainLine,
-    program: Program,
-    smoothing: Smoothing,
-    size: float,
-    goal: _Goal,
-    start: Waypoint | None,
-    ends: dict[bytes, Waypoint] | None,
-) -> tuple[tuple[Solution, Prices], Waypoint | None]:
-    """If every search breaks down, an iterate may still be near enough for the check of a plan."""
-    if ends is not None:
-        start = ends.get(key := _likeness(steps, line, program), start)
-    tries, closest = [(1.0, start)] if start else [], None
-    for damping, waypoint in (*tries, *((factor, None) for factor in tuning.REGULARISATION_FACTORS)):
-        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            search = _Search(steps, line, program, smoothing, size, damping, waypoint)
-            if result := search.run(*goal):
-                it = search.devices
-                end = Waypoint(it.control, it.slack, it.dual, search.coupled)
-                if ends is not None:
-                    ends[key] = end
-                return result, end
-            closest = search.closest or closest
-            del search  # two at once would double the memory
-    if closest is None:
-        raise NoBand("the interior-point method did not converge")
-    return closest, None
+    def _first_to_end(
+        self, line: GainLine, goal: tuple[float, float, float], is_start: bool
+    ) -> tuple[Solution, Prices]:
+        """If every search breaks down, an iterate may still be near enough for the check of a plan."""
+        start, ends = self._start, self._ends
+        if ends is not None:
+            start = ends.get(key := _likeness(self._steps, line, self._program), start)
+        tries, closest = [(1.0, start)] if start else [], None
+        for damping, waypoint in (*tries, *((factor, None) for factor in tuning.REGULARISATION_FACTORS)):
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                work = self._kept or Workspace(self._steps, self._program, self._smoothing, self._size)
+                self._kept = None  # a search that breaks down may leave NaN in it
+                search = _Search(work, line, self._size, damping, waypoint)
+                if result := search.run(*goal):
+                    # Kept while the bound is proven, a large fleet's would add to the peak of memory.
+                    if len(self._steps.start) <= tuning.UNBLOCKED_UP_TO_STEPS:
+                        self._kept = work
+                    if is_start:
+                        self._start = work.waypoint()
+                    if ends is not None:
+                        ends[key] = self._start if is_start and self._start else work.waypoint()
+                    return result
+                closest = search.closest or closest
+                del search, work  # two at once would double the memory
+        if closest is None:
+            raise NoBand("the interior-point method did not converge")
+        return closest
 
 
 def _likeness(steps: Steps, line: GainLine, program: Program) -> bytes:
@@ -166,83 +141,46 @@ def _likeness(steps: Steps, line: GainLine, program: Program) -> bytes:
 
 
 class _Search:
-    """One run of the method. The devices' variables are in `devices`, and the program's own in `coupled`."""
+    """One run of the method."""
+
+    gap: float
+    error: float  # the worst violation of a row or a device's limit
+    stretch: float  # the largest elastic variable
+    stretch_cost: float
+    largest_price: float
 
     def __init__(
-        self,
-        steps: Steps,
-        line: GainLine,
-        program: Program,
-        smoothing: Smoothing,
-        size: float,
-        damping: float,
-        start: Waypoint | None,
+        self, work: Workspace, line: GainLine, size: float, damping: float, start: Waypoint | None
     ) -> None:
-        self.steps, self.program = steps, program
-        width, length = np.maximum(steps.most - steps.least, packs.LEAST_WIDTH_KW), steps.stop - steps.start
-        self.hopeless_gap = tuning.HOPELESS_GAPS * size if program.is_guess else np.inf
+        self.work, self.damping, self.mass = work, damping, work.start(line, start)
+        self.hopeless_gap = tuning.HOPELESS_GAPS * size if work.program.is_guess else np.inf
         self.closest: tuple[Solution, Prices] | None = None
-        self.typical_price = size / max(float(width @ length), 1e-9)
-        self.precision_kw = precision_kw(float(width.max(initial=0)))
-        self.damping = damping
-        # The barrier weighs long steps and large devices more.
-        mass = length**tuning.BARRIER_LENGTH_EXPONENT * width**tuning.BARRIER_RANGE_EXPONENT
-        mass *= len(mass) / max(mass.sum(), 1e-9)
-        order = packs.packing_order(steps, program.rows)
-        self.devices = packs.packed(steps, line, program.rows, order, smoothing, mass)
-        self.parts = parts = Parts(steps, program.rows, order, self.devices)
-        self._devices_factorise = parts.each(riccati.factorise)
-        self._devices_complete = parts.each(riccati.complete)
-        self._devices_respond = parts.each_with_rows(riccati.respond)
-        self._devices_advance = parts.each_with_rows(riccati.advance)
-        self.system = cheaper_system(self.parts, program)
-        mu = 2 * size / (5 * len(width) + len(program.cost))
-        riccati.first_controls(self.devices)
-        self._devices_advance(0.0, 0.0)
-        self.mass = riccati.start(self.devices, mu) + int((program.log_weight == 0).sum())
-        self.coupled = coupling.new_coupling(program, mu, self.parts.sums)
-        self._own_aim = bound(coupling.aim, program.columns, self.coupled)
-        self._own_respond = bound(coupling.respond, program.columns, self.coupled)
-        self._own_advance = bound(coupling.advance, program.columns, self.coupled)
-        self.dual_error = 1.0  # the dual residual, as a share of the first one
-        if start:
-            self._move_toward(start)
+        # The dual residual, as a share of that at the usual start.
+        self.dual_error = tuning.WAYPOINT_RETREAT[1] if start else 1.0
         self.may_repair = True
         # The multipliers at these gaps are kept for the dual bound.
         self.keep_at = [share * size for share in tuning.MULTIPLIERS_AT_GAPS]
+        self.early_gap = tuning.HIGH_MULTIPLIERS_AT_GAP * size
         self.kept: Prices | None = None
         self._advance(0.0, 0.0)
 
-    def _move_toward(self, start: Waypoint) -> None:
-        """Nearly all the way from the usual start. The rest keeps slacks and multipliers away from zero."""
-        (primal, dual), own, given = tuning.WAYPOINT_RETREAT, self.coupled, start.coupled
-        for usual, there, share in (
-            (self.devices.control, start.control, primal),
-            (self.devices.slack, start.slack, primal),
-            (own.own[coupling.Z], given.own[coupling.Z], primal),
-            (self.devices.dual, start.dual, dual),
-            (own.own[coupling.DUAL], given.own[coupling.DUAL], dual),
-            (own.prices, given.prices, dual),
-        ):
-            usual -= there
-            usual *= share
-            usual += there
-        self.dual_error = dual
-
     def run(self, tolerance: float, enough_kw: float, deadline: float) -> tuple[Solution, Prices] | None:
         """None if the search breaks down."""
-        stalled, least_error = 0, self.precision_kw
+        stalled, least_error = 0, self.work.precision_kw
         nearly: list[tuple[Solution, Prices]] = []
         for _ in range(tuning.MAX_ITERATIONS):
             stretch = self.stretch
             error, priced = max(self.error, stretch), self.dual_error <= tuning.DUAL_FEASIBLE_SHARE
             if priced and self.keep_at and self.gap <= max(self.keep_at):
                 self.kept, self.keep_at = self._prices(), [gap for gap in self.keep_at if gap < self.gap]
+            elif priced and self.kept is None and self.gap <= self.early_gap:
+                high = self.largest_price > tuning.HIGH_PRICES * self.work.typical_price
+                self.kept = self._prices() if high else None
             if priced and error <= enough_kw and self.gap <= tolerance:
                 return self._result(True)
             # Rounding can stall the last digits; the certificate then shows what that cost.
             if priced and self.gap <= tuning.NEARLY_OPTIMAL * tolerance:
-                if error <= self.precision_kw / 10:
+                if error <= self.work.precision_kw / 10:
                     nearly.append(self._result(True))
                 elif error < least_error:
                     self.closest, least_error = self._result(True), error
@@ -267,28 +205,28 @@ class _Search:
             self._iterate(tolerance, priced and self.gap <= tolerance)
         return nearly[-1] if nearly else None
 
-    def _unpacked(self, table: Floats, column: int) -> Floats:
-        return packs.unpacked(self.steps, self.parts.order, self.devices, table, column)
-
     def _prices(self) -> Prices:
-        floor, ceiling = self._unpacked(self.devices.dual, packs.ABOVE_FLOOR)
-        return Prices(self.coupled.prices.copy(), floor, ceiling, self.kept)
+        floor, ceiling = self.work.unpacked(self.work.devices.dual, packs.ABOVE_FLOOR)
+        return Prices(self.work.coupled.prices.copy(), floor, ceiling, self.kept)
 
     def _result(self, complete: bool) -> tuple[Solution, Prices]:
-        (low_kw, high_kw), z = self._unpacked(self.devices.control, 0), self.coupled.own[coupling.Z]
+        (low_kw, high_kw), z = (
+            self.work.unpacked(self.work.devices.control, 0),
+            self.work.coupled.own[coupling.Z],
+        )
         prices = self._prices() if self.keep_at or self.kept is None else self.kept
         return Solution(low_kw, high_kw, z.copy(), complete), prices
 
     def _iterate(self, tolerance: float, optimal: bool) -> None:
         """One predictor-corrector step; or, once only feasibility is missing, a step toward that alone."""
-        give = self.damping * tuning.DUAL_REGULARISATION / max(self.typical_price, self.largest_price)
-        price = max(self.typical_price, tuning.INERTIA_PRICE_SHARE * self.largest_price)
+        give = self.damping * tuning.DUAL_REGULARISATION / max(self.work.typical_price, self.largest_price)
+        price = max(self.work.typical_price, tuning.INERTIA_PRICE_SHARE * self.largest_price)
         inertia = self.damping * tuning.PRIMAL_REGULARISATION * price
-        self._devices_factorise(give, inertia)
-        freedom = self.coupled.own[coupling.FREEDOM]
+        self.work.devices_factorise(give, inertia)
+        freedom = self.work.coupled.own[coupling.FREEDOM]
         # As little is added to the diagonal as rounding demands; refinement makes up for it.
         for shift in tuning.DIAGONAL_SHIFTS:
-            if self.system.factorise(freedom, shift):
+            if self.work.system.factorise(freedom, shift):
                 break
         else:
             raise np.linalg.LinAlgError("singular")
@@ -308,10 +246,9 @@ class _Search:
         self.may_repair = not repair or self.error < 0.2 * error
 
     def _advance(self, primal: float, dual: float) -> None:
-        found = self._devices_advance(primal, dual)
-        *own, self.stretch, self.stretch_cost, self.largest_price = self._own_advance(primal, dual)
-        violations, products = zip(*found, own, strict=True)
-        self.gap, self.error = sum(products), max(violations)
+        self.work.devices_advance(primal, dual)
+        found = self.work.own_advance(primal, dual)
+        self.error, self.gap, self.stretch, self.stretch_cost, self.largest_price = found
 
     def _direction(
         self, target: float = 0.0, correction: float = 0.0, keep: float = 0.0
@@ -320,20 +257,15 @@ class _Search:
 
         Return its primal and dual lengths, and the gap that they lead to.
         """
-        final, coupled = bool(target or keep), self.coupled
-        self._devices_respond(coupled.prices, True, target, correction, keep)
-        left = self._own_aim(target, correction, keep)
+        final, work, coupled = bool(target or keep), self.work, self.work.coupled
+        work.devices_respond(coupled.prices, True, target, correction, keep)
+        left = work.own_aim(target, correction, keep)
         # Later rounds are iterative refinement, needed only where the system is badly conditioned.
         enough = max(0.3 * tuning.FEASIBLE_KW, 1e-3 * left) if final else np.inf
         for _ in range(tuning.REFINEMENT_ROUNDS):
-            self.system.solve(coupled.left, coupled.change)
-            self._devices_respond(coupled.change, False, 0.0, 0.0, 0.0)
-            if self._own_respond() <= enough:
+            work.system.solve(coupled.left, coupled.change)
+            work.devices_respond(coupled.change, False, 0.0, 0.0, 0.0)
+            if work.own_respond() <= enough:
                 break
-
-        found = self._devices_complete()
-        primals, duals, by_primal, by_dual, by_both = zip(*found, coupling.complete(coupled.own), strict=True)
-        reach = tuning.FRACTION_TO_BOUNDARY if final else 1.0
-        primal, dual = reach / max(reach, *primals), reach / max(reach, *duals)
-        gap = self.gap + primal * sum(by_primal) + dual * sum(by_dual) + primal * dual * sum(by_both)
-        return primal, dual, gap
+        work.devices_complete()
+        return work.own_complete(tuning.FRACTION_TO_BOUNDARY if final else 1.0, self.gap)

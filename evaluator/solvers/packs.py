@@ -59,10 +59,8 @@ def packing_order(steps: Steps, rows: Rows) -> Ints:
     return order[counts[order] > 0]
 
 
-def packed(
-    steps: Steps, line: GainLine, rows: Rows, order: Ints, smoothing: Smoothing, mass: Floats
-) -> Iterate:
-    """The steps in packs, with all variables at zero."""
+def new_iterate(steps: Steps, rows: Rows, order: Ints) -> Iterate:
+    """Room for the packs, to `fill`."""
     counts = np.zeros((-(-len(order) // LANES) + 1, LANES), np.int64)
     counts.ravel()[LANES : LANES + len(order)] = steps.counts[order]
     first = counts.max(axis=1).cumsum()
@@ -71,12 +69,19 @@ def packed(
         first,
         new_table(len(first) - 1, 2),
         np.full((size, 2, LANES), 2 * rows.minutes, np.uint32),  # no row reads the slots after the window
-        *new_tables(size, 3, 7, 7),  # apart, since a `Waypoint` keeps them
-        *new_tables(size, 6, 7, 7, 5, 7, 7, 15),
+        *new_tables(size, 3, 7, 7, 6, 7, 7, 5, 7, 7, 15),
     )
     it.dynamics[:, STIFFNESS] = 1.0  # holds unused controls at zero
-    _fill(steps, line, smoothing, mass, order, rows.group * (2 * rows.minutes + 2), it)
     return it
+
+
+def fill(
+    it: Iterate, steps: Steps, line: GainLine, rows: Rows, order: Ints, smoothing: Smoothing, mass: Floats
+) -> None:
+    """Put in the steps, with controls around the reference and all other variables at zero."""
+    for table in (it.control, it.slack, it.dual, it.move, it.slack_move, it.dual_move):
+        table.fill(0.0)
+    _fill(steps, line, smoothing, mass, order, rows.group * (2 * rows.minutes + 2), it)
 
 
 @in_place
@@ -98,7 +103,10 @@ def _fill(
             for column in range(len(limits)):
                 it.limits[row, column, lane] = limits[column]
             it.limits[row, SLOPE, lane], it.limits[row, INTERCEPT, lane] = line.slope[t], line.intercept[t]
-            it.limits[row, INERTIA, lane] = inertia
+            it.limits[row, INERTIA, lane], margin = inertia, 0.15 * width
+            centre = min(max(0.0, steps.least[t] + margin), steps.most[t] - margin)
+            it.control[row, 0, lane], it.control[row, 1, lane] = centre - margin, centre + margin
+            it.control[row, 2, lane] = max(margin - centre, 0.0) + 0.1 * width
 
 
 def unpacked(steps: Steps, order: Ints, it: Iterate, table: Floats, column: int) -> Floats:

@@ -36,26 +36,27 @@ class Parts:
         count = min(max(len(steps.start) // tuning.STEPS_IN_A_PART, 1), tuning.MOST_PARTS)
         self.count = count = 1 << (count.bit_length() - 1)  # so that 2, 4 or 8 cores get equal shares
         ends = [int(it.first.searchsorted(it.first[-1] * share // count)) for share in range(count + 1)]
-        self.sums = np.zeros((count, len(rows.slot)))  # of the rows, after each pass
-        self._packs = [
-            it._replace(first=it.first[begin : end + 1], device=it.device[begin:end])
-            for begin, end in pairwise(ends)
+        self.sums, self.found = (
+            np.zeros((count, len(rows.slot))),
+            np.zeros((count, 5)),
+        )  # of each part's scratch
+        self._parts = [
+            (
+                it._replace(first=it.first[begin : end + 1], device=it.device[begin:end]),
+                new_scratch(rows, self.sums[part], self.found[part]),
+            )
+            for part, (begin, end) in enumerate(pairwise(ends))
         ]
-        self._scratch = [new_scratch(rows, sums) for sums in self.sums]
 
-    def each(self, kernel: Callable[..., Result]) -> Callable[..., list[Result]]:
-        """A function that runs the kernel on each part's packs, followed by its own arguments."""
-        return together([bound(kernel, packs) for packs in self._packs])
-
-    def each_with_rows(self, kernel: Callable[..., Result]) -> Callable[..., list[Result]]:
-        """The same for a kernel that also takes a part's `Scratch`, and leaves its `sums`."""
-        return together([bound(kernel, *part) for part in zip(self._packs, self._scratch, strict=True)])
+    def each(self, kernel: Callable[..., None]) -> Callable[..., object]:
+        """A function that runs the kernel on each part's packs and scratch, followed by its own arguments."""
+        return together([bound(kernel, *part) for part in self._parts])
 
 
-def together(calls: list[Callable[..., Result]]) -> Callable[..., list[Result]]:
-    """A function that makes all these calls with its own arguments, and returns their results."""
+def together(calls: list[Callable[..., None]]) -> Callable[..., object]:
+    """A function that makes all these calls with its own arguments."""
     if len(calls) == 1:
-        return lambda *given: [calls[0](*given)]
+        return calls[0]
     return lambda *given: in_threads(lambda call: call(*given), calls)
 
 

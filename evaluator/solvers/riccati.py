@@ -50,6 +50,9 @@ from evaluator.solvers.program import Rows
 
 # The columns of `Iterate.factors`; see `factorise`.
 CLL, CLH, CHH, BL, BH, BD, SHARE, SPREAD, FXX, FXY, FYX, FYY, PXX, PXY, PYY = range(15)
+# The weight in the barrier of a lossy store's two further inequalities, against its other five. The drawn
+# windows of `benchmarks.speed` take 3 % fewer iterations than at 1.
+_LOSS_MASS = 0.3
 
 
 class Scratch(NamedTuple):
@@ -61,11 +64,12 @@ class Scratch(NamedTuple):
     power: Floats  # the same, as the change from the minute before
     kept: Floats  # a table for the steps of one pack
     sums: Floats  # of each row
+    found: Floats  # five numbers; see `advance` and `complete`
 
 
-def new_scratch(rows: Rows, sums: Floats) -> Scratch:
+def new_scratch(rows: Rows, sums: Floats, found: Floats) -> Scratch:
     prices, power = np.zeros((2, len(rows.weights) * (2 * rows.minutes + 2)))
-    return Scratch(rows.weights, rows.slot, prices, power, new_table(rows.minutes, 5), sums)
+    return Scratch(rows.weights, rows.slot, prices, power, new_table(rows.minutes, 5), sums, found)
 
 
 @helper
@@ -134,7 +138,9 @@ def start(iterate: Iterate, mu: float) -> float:
         for t in range(it.first[pack], it.first[pack + 1]):
             width = it.limits[t, MOST] - it.limits[t, LEAST]
             for j in range(_inequalities(waste)):
-                mass = it.dynamics[t, MASS] * (if_positive(waste, 1.0, 0.0) if j > BELOW_CEILING else 1.0)
+                mass = it.dynamics[t, MASS] * (
+                    if_positive(waste, _LOSS_MASS, 0.0) if j > BELOW_CEILING else 1.0
+                )
                 least = width * (2.0 if ABOVE_FLOOR <= j <= BELOW_CEILING else 0.25)
                 slack = if_positive(mass, larger(larger(it.residual[t, j], -it.residual[t, j]), least), 1.0)
                 it.slack[t, j], it.dual[t, j] = slack, mu * mass / slack
@@ -142,18 +148,9 @@ def start(iterate: Iterate, mu: float) -> float:
     return total(count)
 
 
-def first_controls(it: Iterate) -> None:
-    """Around the reference, with little regard for feasibility."""
-    least, most = it.limits[:, LEAST], it.limits[:, MOST]
-    margin = 0.15 * (most - least)
-    centre = np.minimum(np.maximum(0.0, least + margin), most - margin)
-    it.control[:, 0], it.control[:, 1] = centre - margin, centre + margin
-    it.control[:, 2] = np.maximum(margin - centre, 0.0) + margin / 1.5
-
-
 @in_place
-def advance(iterate: Iterate, scratch: Scratch, primal: float, dual: float) -> tuple[float, float]:
-    """Move by these step lengths, and sum the rows. Return the worst violation and the complementarity."""
+def advance(iterate: Iterate, scratch: Scratch, primal: float, dual: float) -> None:
+    """Move by these step lengths, and sum the rows. Find the worst violation and the complementarity."""
     it, kept = tables(iterate), tables(scratch).kept
     violation = product = 0.0
     # A power that is off in every minute adds up in the state.
@@ -186,11 +183,11 @@ def advance(iterate: Iterate, scratch: Scratch, primal: float, dual: float) -> t
             violation, product = larger(worst, violation), product + summed
         _add_power(it.slot, first, last, scratch.kept, scratch.power)
     _sum_rows(scratch.weights, scratch.slot, scratch.power, scratch.sums)
-    return largest(violation), total(product)
+    scratch.found[0], scratch.found[1] = largest(violation), total(product)
 
 
 @in_place
-def factorise(iterate: Iterate, give_per_kw: float, inertia: float) -> None:
+def factorise(iterate: Iterate, _: Scratch, give_per_kw: float, inertia: float) -> None:
     """The backward Riccati pass. C is the inverse Hessian of the controls, B their effect on the state,
     Q = B C B', P the cost to go, F = (I + Q P)^-1, and the P that is kept is P F."""
     it = tables(iterate)
@@ -276,7 +273,11 @@ def respond(
             aim, give = target * it.dynamics[t, MASS], it.dynamics[t, GIVE]
             for j in range(used):
                 slack, dual = it.slack[t, j], it.dual[t, j]
-                wanted = aim - correction * it.slack_move[t, j] * it.dual_move[t, j] + keep * slack * dual
+                wanted = (
+                    aim * (_LOSS_MASS if j > BELOW_CEILING else 1.0)
+                    - correction * it.slack_move[t, j] * it.dual_move[t, j]
+                    + keep * slack * dual
+                )
                 pulled = wanted + dual * (give * dual - it.residual[t, j])
                 pull[t, j] = if_positive(dual, pulled / (slack + give * dual), 0.0)
         mx = my = 0.0
@@ -329,10 +330,10 @@ def respond(
 
 
 @in_place
-def complete(iterate: Iterate) -> tuple[float, float, float, float, float]:
+def complete(iterate: Iterate, scratch: Scratch) -> None:
     """Work out the slacks' and duals' moves.
 
-    Return the largest relative decrease of a slack and of a dual, and the three sums from which the
+    Find the largest relative decrease of a slack and of a dual, and the three sums from which the
     complementarity follows for any step lengths.
     """
     it = tables(iterate)
@@ -356,4 +357,6 @@ def complete(iterate: Iterate) -> tuple[float, float, float, float, float]:
                 by_primal += ds * y
                 by_dual += s * dy
                 by_both += ds * dy
-    return largest(primal), largest(dual), total(by_primal), total(by_dual), total(by_both)
+    found = scratch.found
+    found[0], found[1] = largest(primal), largest(dual)
+    found[2], found[3], found[4] = total(by_primal), total(by_dual), total(by_both)

@@ -10,7 +10,7 @@ from evaluator.solvers import interior
 
 
 def test_compiling_does_not_count_against_the_time_limit(monkeypatch):
-    now, solve = [time.monotonic()], interior.solve
+    now, solve = [time.monotonic()], interior.Solver.solve
 
     class Slow(event.Listener):
         def on_start(self, compiling):
@@ -29,7 +29,7 @@ def test_compiling_does_not_count_against_the_time_limit(monkeypatch):
     unhurried = evaluate(window)
     monkeypatch.setattr("evaluator.compiled._compiling.seconds", 0.0)
     monkeypatch.setattr(time, "monotonic", lambda: now[0])
-    monkeypatch.setattr(interior, "solve", compile_and_solve)
+    monkeypatch.setattr(interior.Solver, "solve", compile_and_solve)
     band = evaluate(window, Settings(time_limit_s=10))
     assert band.status == "solved" and (band.upper_kw == unhurried.upper_kw).all()
     assert abs(band.seconds) < 1e-6

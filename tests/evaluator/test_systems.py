@@ -9,7 +9,7 @@ import pytest
 import evaluator
 from cosim.loop.replay import uncontrolled_until, window_at
 from evaluator import tuning
-from evaluator.solvers import coupling, interior
+from evaluator.solvers import coupling, interior, workspace
 from evaluator.solvers.staged import StagedSystem, stages_of
 from evaluator.solvers.systems import DenseSystem
 from scenarios.loading import load_study
@@ -40,21 +40,21 @@ def test_a_system_inverts_the_response_of_the_devices(tmp_path, monkeypatch, eva
         return StagedSystem(parts, program, stages_of(program)) if staged else DenseSystem(parts, program)
 
     def checked(search, *given):
-        first, freedom = search.dual_error == 1, search.coupled.own[coupling.FREEDOM].copy()
+        first, freedom = search.dual_error == 1, search.work.coupled.own[coupling.FREEDOM].copy()
         iterate(search, *given)
         if first:
-            coupled = search.coupled._replace(own=search.coupled.own.copy())
+            coupled = search.work.coupled._replace(own=search.work.coupled.own.copy())
             coupled.own[coupling.FREEDOM], coupled.left[:] = freedom, 0.0
             prices = np.random.default_rng(0).normal(size=len(coupled.prices))
             coupled.change[:] = prices
-            search._devices_respond(prices, False, 0.0, 0.0, 0.0)
-            coupling.respond(search.program.columns, coupled)
-            search.system.solve(-coupled.left, coupled.change)
-            errors.append((len(search.program.rows.weights), np.abs(coupled.change - prices).max()))
+            search.work.devices_respond(prices, False, 0.0, 0.0, 0.0)
+            coupling.respond(search.work.program.columns, coupled)
+            search.work.system.solve(-coupled.left, coupled.change)
+            errors.append((len(search.work.program.rows.weights), np.abs(coupled.change - prices).max()))
 
     window, settings = asked(tmp_path, **evaluation)
     evaluator.evaluate(window, settings)
-    monkeypatch.setattr(interior, "cheaper_system", system)
+    monkeypatch.setattr(workspace, "cheaper_system", system)
     monkeypatch.setattr(interior._Search, "_iterate", checked)
     assert evaluator.evaluate(window, settings).firm.all()
     groups, error = np.max(errors, axis=0)

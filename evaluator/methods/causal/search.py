@@ -51,14 +51,16 @@ class Search:
     ) -> None:
         self.problem, self.settings, self.deadline = problem, settings, deadline
         self.choices, self.wasteful = choices, wasteful
-        self.model = BandProgram(problem, settings, choices)
+        self.model = model = BandProgram(problem, settings, choices)
         self.best: tuple[Solution, Plan] | None = None
         self.value_kw, self.bound_kw = 0.0, np.inf
         self.wasteful_bound_kw = np.inf  # found in passing, where this search is not wasteful
         self.counted: Flags | None = None
         self.fault = "no plan was found"
         self.complete = True
-        self._waypoint: interior.Waypoint | None = None
+        self._solver = interior.Solver(
+            choices.steps, model.program, model.smoothing(choices.steps), model.size, problem.ends
+        )
         self._earnings: Earnings | None = None
         self._tried: set[bytes] = set()  # guesses of the signs
 
@@ -77,15 +79,7 @@ class Search:
         model, steps = self.model, self.choices.steps
         line = chord_line(steps) if self.wasteful else safe_line(steps, np.zeros(len(steps.start), bool))
         if rough:
-            self.relaxed, prices, self._waypoint = interior.solve_roughly(
-                steps,
-                line,
-                model.program,
-                model.smoothing(steps),
-                size=model.size,
-                deadline=self.deadline,
-                ends=self.problem.ends,
-            )
+            self.relaxed, prices = self._solver.solve_roughly(line, self.deadline)
         else:
             self.relaxed, prices = self._interior(line)
         bound = DualBound(model, self.relaxed, prices)
@@ -200,18 +194,7 @@ class Search:
             self._offer(solution)
 
     def _interior(self, line: GainLine) -> tuple[Solution, interior.Prices]:
-        model, steps = self.model, self.choices.steps
-        solution, prices = interior.solve(
-            steps,
-            line,
-            model.program,
-            model.smoothing(steps),
-            size=model.size,
-            tolerance=model.tolerance(steps),
-            deadline=self.deadline,
-            start=self._waypoint,
-            ends=self.problem.ends,
-        )
+        solution, prices = self._solver.solve(line, self.model.tolerance(self.choices.steps), self.deadline)
         self.complete &= solution.complete
         return solution, prices
 

@@ -59,15 +59,8 @@ def _solve_twice(model: BandProgram, steps: Steps, group: Ints) -> tuple[Solutio
     weights = np.vstack([rows.weights * (rows.slot % 2 == side) for side in (LOW, HIGH)])
     group = np.concatenate([group, group + len(rows.weights)])
     rows = rows._replace(weights=weights, group=group)
-    return interior.solve(
-        steps,
-        chord_line(steps),
-        replace(model.program, rows=rows),
-        model.smoothing(steps),
-        size=model.size,
-        tolerance=model.tolerance(steps),
-        deadline=np.inf,
-    )
+    solver = interior.Solver(steps, replace(model.program, rows=rows), model.smoothing(steps), model.size)
+    return solver.solve(chord_line(steps), model.tolerance(steps), np.inf)
 
 
 def _sample(steps: Steps, group: Ints) -> tuple[Steps, Ints]:

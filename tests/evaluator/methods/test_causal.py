@@ -144,7 +144,7 @@ def test_highs_takes_over_where_the_fast_engine_fails_and_the_band_says_so(monke
     def fail(*args, **kwargs):
         raise NoBand("it broke down")
 
-    monkeypatch.setattr(interior, "solve", fail)
+    monkeypatch.setattr(interior.Solver, "solve", fail)
     band = evaluate(Window(stores=Stores(**BATTERY), window_min=15))
     assert (band.lower_kw[0], band.upper_kw[0]) == pytest.approx((-20, 20), abs=0.01)
     assert band.note == "solved by HiGHS, because it broke down"
