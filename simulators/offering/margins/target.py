@@ -151,7 +151,7 @@ class TargetBands:
         wanted: Margin,
         limit_kw: Callable[[Floats], float],
     ) -> tuple[dict[str, Margin], float]:
-        """The margins with as much of the wanted one as the limit on steps leaves room for, and that limit."""
+        """The margins with as much of `wanted` as the limit on steps leaves room for, and that limit."""
         step_kw = limit_kw(evaluated.device_width_kw)
         # A battery's range is limited by its energy, so it has no width to spare.
         spare = math.isfinite(step_kw) and self._settings.shape == "box"
