@@ -167,7 +167,7 @@ class _Search:
     def run(self, tolerance: float, enough_kw: float, deadline: float) -> tuple[Solution, Prices] | None:
         """None if the search breaks down."""
         stalled, least_error = 0, self.work.precision_kw
-        nearly: list[tuple[Solution, Prices]] = []
+        nearly, last_nearly = 0, None
         for _ in range(tuning.MAX_ITERATIONS):
             stretch = self.stretch
             error, priced = max(self.error, stretch), self.dual_error <= tuning.DUAL_FEASIBLE_SHARE
@@ -181,12 +181,12 @@ class _Search:
             # Rounding can stall the last digits; the certificate then shows what that cost.
             if priced and self.gap <= tuning.NEARLY_OPTIMAL * tolerance:
                 if error <= self.work.precision_kw / 10:
-                    nearly.append(self._result(True))
+                    nearly, last_nearly = nearly + 1, self._result(True)
                 elif error < least_error:
                     self.closest, least_error = self._result(True), error
             stalled += self.gap < tuning.NEARLY_OPTIMAL * tolerance
             if (
-                len(nearly) > tuning.STALL_ITERATIONS
+                nearly > tuning.STALL_ITERATIONS
                 or stalled > 5 * tuning.STALL_ITERATIONS
                 or not math.isfinite(self.gap)
             ):
@@ -203,7 +203,7 @@ class _Search:
             if stretch > enough_kw:
                 tolerance = min(tolerance, self.gap / 2)
             self._iterate(tolerance, priced and self.gap <= tolerance)
-        return nearly[-1] if nearly else None
+        return last_nearly
 
     def _prices(self) -> Prices:
         floor, ceiling = self.work.unpacked(self.work.devices.dual, packs.ABOVE_FLOOR)
