@@ -72,13 +72,14 @@ WAYPOINT_RETREAT = (0.01, 0.06)
 # objective. On overloaded feeders that comes after 15 iterations, and the proof after 100. Feasible programs
 # stay below 2, and giving up too soon costs only the search for a reference.
 HOPELESS_GAPS = 30.0
-# Devices in one matrix product of the dense system: more make fewer calls of BLAS, on larger arrays.
-BATCH = 32
+# Devices in one matrix product of the dense system: more add to the matrix less often, but leave the cache.
+# With twice as many, the windows of "speed" take 1 to 7 % longer.
+BATCH = 16
 # A part of the fleet, which one thread takes, has at least this many steps: about 4 ms for each pass, against
 # 0.1 ms to hand it over. More parts than the most would each cost another dense matrix.
 STEPS_IN_A_PART, MOST_PARTS = 15_000, 16
 DENSE_CELLS = 10_000_000  # the most in all of those matrices together: 80 MB
-# The time of a multiplication in the staged system, against one in the dense system's larger BLAS calls, and
+# The time of a multiplication in the staged system, against one in the dense system's larger products, and
 # the multiplications that one stage's calls are worth. They choose the system; see the 4 h rows of "speed".
 STAGED_SLOWNESS, STAGE_OVERHEAD = 1.5, 5e5
 

@@ -73,7 +73,8 @@ class RoomModel(KindModel):
         lead_c = self._sign * (self.setpoint_c[0] - extremes_c - gains_c)
         reach_c = self._lift_c_per_kw.min(axis=0) * self.rated_kw.min(axis=0)
         holds = (lead_c - self.comfort_c <= reach_c) & (lead_c >= -self.comfort_c)
-        steady = (self.held | self.on.all(axis=0)) & (self.setpoint_c == self.setpoint_c[0]).all(axis=0)
+        never_drifts = self.held if self.held.all() else self.held | self.on.all(axis=0)
+        steady = never_drifts & (self.setpoint_c == self.setpoint_c[0]).all(axis=0)
         return np.asarray(~(steady & holds.all(axis=0)))
 
     def uncontrolled_state(self, level: Floats | None) -> Floats:
