@@ -34,9 +34,9 @@ class Dynamics:
 
     def states(self, power_kw: Floats) -> Floats:
         """The state at each minute's end, never charging and discharging at once."""
-        states = np.empty(self.keep.shape)
-        states[:] = power_kw
-        _to_states(states, self.initial.copy(), *map(np.ascontiguousarray, self._arrays[1:5]))
+        states = np.multiply(np.where(power_kw > 0, self.gain, self.drain), power_kw, order="C") + self.drift
+        states[0] += self.keep[0] * self.initial
+        _carry_on(states, np.ascontiguousarray(self.keep))
         return states
 
     def give_way(self) -> None:
@@ -196,14 +196,10 @@ def make_viable(
 
 
 @in_place
-def _to_states(
-    values: Floats, state: Floats, keep: Floats, drift: Floats, gain: Floats, drain: Floats
-) -> None:
-    """In place: from powers to the states that they lead to from `state`."""
-    for k in range(len(keep)):
+def _carry_on(states: Floats, keep: Floats) -> None:
+    for k in range(1, len(keep)):
         for n in range(keep.shape[1]):
-            added = _change_of(values[k, n], gain[n], drain[n]) + drift[k, n]
-            values[k, n] = state[n] = keep[k, n] * state[n] + added
+            states[k, n] += keep[k, n] * states[k - 1, n]
 
 
 @in_place
