@@ -67,12 +67,12 @@ class DeliveryAccount:
         refuted = bool(missed and bdtrc(missed - 1, offered, 1 - target) < _SIGNIFICANCE)
         # A record that is long enough to prove the target overrules what was expected.
         proven = bool(offered and 1 - bdtrc(missed, offered, 1 - target) < _SIGNIFICANCE)
-        noisy = bool(sums["too_noisy"]) or sums["unattainable"] > periods / 2
-        hopeless = noisy and not proven and bool(missed or not offered)
+        hopeless = sums["unattainable"] > periods / 2 and not proven and bool(missed or not offered)
+        noisy = bool(sums["too_noisy"]) and offered - missed < target * offered - 1e-9
         emptied = sums["emptied"] > sums["wide"] / 2
         found = {
             "target": target,
-            "reached": not (refuted or hopeless or emptied),
+            "reached": not (refuted or hopeless or emptied or noisy),
             "share": sums["share"] / periods,
             "max_step_kw": sums["step_kw"] / sums["limited"] if sums["limited"] else None,
             "width_kw": sums["width_kw"] / periods,
@@ -83,7 +83,7 @@ class DeliveryAccount:
             "pilot_delivered": offered - missed,
             "pilot_width_kw": sums["width_kw"] / periods,
         }
-        return found | {"text": _text(found, hopeless, emptied, int(sums["given_up"]))}
+        return found | {"text": _text(found, hopeless, emptied, noisy and not refuted, int(sums["given_up"]))}
 
     def snapshot(self) -> Arrays:
         return {name: np.asarray(value) for name, value in self._sums.items()}
@@ -92,7 +92,7 @@ class DeliveryAccount:
         self._sums |= {name: float(value) for name, value in saved.items()}
 
 
-def _text(found: dict[str, Any], hopeless: bool, emptied: bool, given_up: int) -> str:
+def _text(found: dict[str, Any], hopeless: bool, emptied: bool, noisy: bool, given_up: int) -> str:
     goal = f"the delivery target of {100 * found['target']:g} %"
     costs = [f"{kw:.1f} kW to {CAUSES[cause]}" for cause, kw in found["costs_kw"].items() if kw >= 0.05]
     kept = f"the band keeps {found['width_kw']:.1f} of its full {found['full_width_kw']:.1f} kW"
@@ -111,6 +111,11 @@ def _text(found: dict[str, Any], hopeless: bool, emptied: bool, given_up: int) -
         )
     offered, delivered = found["pilot_periods"], found["pilot_delivered"]
     record = f"{delivered} of {offered} offered periods were delivered"
+    if noisy:
+        return (
+            f"This run missed {goal}: {record}, and its errors under a steady command are too large to put "
+            f"that down to chance. Raise tracking.tolerance_kw, or lower the target. {text}"
+        )
     if not found["reached"]:
         return (
             f"This run missed {goal} by more than chance explains: {record}. State the plant's roughness in "

@@ -58,6 +58,7 @@ def solve(problem: Problem, settings: Settings, deadline: float) -> Answer:
     except NoBand as error:
         if (
             not problem.has_reference
+            or problem.narrowing  # its margins can give way, which is far quicker than HiGHS
             or exact_step_count(problem.fleet) > tuning.HIGHS_UP_TO_STEPS
             or clock_s() > deadline
         ):

@@ -97,8 +97,11 @@ class Noise:
         rounded_kw = smallest_kw[~continuous & np.isfinite(smallest_kw)].max(initial=0)
         return math.sqrt(variance.sum() + rounded_kw**2 / 12)
 
-    def bearable(self, noise_kw: float) -> bool:
-        """Whether a steady command with this standard deviation of each minute's error keeps the target."""
+    def bearable(self, noise_kw: float, with_steps: bool = False) -> bool:
+        """Whether this standard deviation of each minute's error keeps the target under a steady command.
+
+        `with_steps`, it must leave the steps between commands their half of the misses.
+        """
         tracking, period_min = self._study.scenario.tracking, self._study.scenario.time.period_min
         beyond = self.law.chance_beyond(tracking.tolerance_kw + 1e-5, noise_kw)
-        return (1 - beyond) ** (period_min - tracking.settling_min) >= 1 - 2 * self._risk
+        return (1 - beyond) ** (period_min - tracking.settling_min) >= 1 - (2 - with_steps) * self._risk

@@ -124,7 +124,7 @@ class TargetBands:
             Narrowing(narrowing.share, narrowing.step_kw),  # a stopped run can store no function
             self._noise.bearable(stated_kw),
             bool(resting.any()),
-            not self._noise.bearable(caution.seen_noise_kw),
+            not self._noise.bearable(caution.seen_noise_kw, with_steps=math.isfinite(step_kw)),
         )
         return band, account
 

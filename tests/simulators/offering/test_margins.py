@@ -10,6 +10,8 @@ import cosim
 from cosim.loop.participants import Participants
 from cosim.loop.replay import offer_at, replay, uncontrolled_until, window_at
 from cosim.loop.world import run_world
+from evaluator.interface.errors import NoBand
+from evaluator.methods.causal import widest
 from evaluator.model.margins import tightened
 from evaluator.model.problem import Margin
 from evaluator.preparation.prepared_window import PreparedWindow
@@ -65,6 +67,20 @@ def test_a_perfect_channel_keeps_the_full_band(tmp_path):
     result = cosim.evaluate(scenario)
     assert (result.delivery["share"], result.delivery["max_step_kw"]) == (1, None)
     assert result.periods == cosim.evaluate(write(tmp_path, battery=[BATTERY])).periods
+
+
+def test_margins_that_leave_no_band_do_not_wait_for_highs(tmp_path, monkeypatch):
+    """On 100 devices behind a tight feeder that took minutes, for a band of no width."""
+    fast = widest._fast
+
+    def fail_if_narrowed(problem, *given):
+        if problem.narrowing:
+            raise NoBand("it broke down")
+        return fast(problem, *given)
+
+    monkeypatch.setattr(widest, "_fast", fail_if_narrowed)
+    result = cosim.evaluate(write(tmp_path, **LATE))
+    assert (result.status, result.note) == ("fallback", "it broke down")
 
 
 def test_a_target_that_no_width_reaches_is_said_so(tmp_path):

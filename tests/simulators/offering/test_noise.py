@@ -34,9 +34,11 @@ def test_no_tail_is_thinner_than_a_normal_one(sizes_kw):
     assert Lumps(sizes_kw).chance_beyond(0.01, 0.005) == pytest.approx(2 * norm.sf(2))
 
 
-def test_a_steady_error_that_only_the_meters_show_puts_the_target_out_of_reach():
+def test_a_steady_error_that_only_the_meters_show_refutes_the_target():
     stated = NOON | {"communication.latency_s": 60, "forecast_error.setpoint_changes_per_day": 0}
     truth = load_study("rough-day", stated | {"communication.loss": 0.15})
     verdict = replay(load_study("rough-day", stated), None, truth=truth).verdict
     assert verdict.periods_kept >= verdict.periods_offered - 1  # too few misses to refute the target
-    assert not verdict.delivery["reached"] and "No width can reach" in verdict.delivery["text"]
+    assert (
+        not verdict.delivery["reached"] and "under a steady command are too large" in verdict.delivery["text"]
+    )
