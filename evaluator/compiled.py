@@ -6,7 +6,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar, copy_context
 from functools import cache, partial, wraps
+from hashlib import sha256
 from importlib import import_module
+from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -58,6 +60,11 @@ class _NotOnDisk(BaseException):
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     """numba's own cache ends the program at a damaged file or a full disk. Both only cost a compilation."""
 
+    def __init__(self, function: Callable[..., object]) -> None:
+        super().__init__(function)
+        # numba watches only the kernel's own file, but its helpers and constants are compiled into it too.
+        self._cache_file._source_stamp = _sources_digest(function.__module__.partition(".")[0])
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         loaded = None
         try:
@@ -76,6 +83,12 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
             super().save_overload(signature, compiled)
         except Exception:  # it also reads the index, which may be damaged and read-only
             _warn_once(_NOT_KEPT)
+
+
+@cache
+def _sources_digest(package: str) -> bytes:
+    folder = Path(str(import_module(package).__file__)).parent
+    return sha256(b"".join(path.read_bytes() for path in sorted(folder.rglob("*.py")))).digest()
 
 
 def kernel(function: Function) -> Function:

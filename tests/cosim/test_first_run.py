@@ -43,6 +43,14 @@ def test_only_the_first_run_says_that_it_compiles(tmp_path):
     assert run(tmp_path) == ""
 
 
+def test_a_changed_constant_in_another_file_reaches_the_kernels(tmp_path):
+    (tmp_path / "kernels.py").write_text("from factor import FACTOR" + KERNELS.replace("2 * x", "FACTOR * x"))
+    (tmp_path / "factor.py").write_text("FACTOR = -2")
+    subprocess.run([sys.executable, "-B", "kernels.py"], cwd=tmp_path, capture_output=True, check=True)
+    (tmp_path / "factor.py").write_text("FACTOR = 2")
+    assert run(tmp_path).startswith("Compiling")
+
+
 def test_kernels_run_where_no_folder_can_keep_them(tmp_path):
     (tmp_path / "kernels.py").write_text(KERNELS)
     # Files in the folders' places stop root too, which permissions would not.
