@@ -64,6 +64,7 @@ class Feeder:
         self._one_node_each = circuit.phases == 1 and len(np.unique(self._nodes)) == self.buses
         self._batch = max(1, _BATCH_VALUES // circuit.nodes)
         self._engine = network.start_engine()
+        self._just_solved: dict[tuple[int, bytes], Phasors] = {}  # the last batch of `flow`
         self._linearisation = (
             BalancedSensitivities(circuit, limits, self._nodes[:, 0])
             if circuit.phases == 1
@@ -138,11 +139,12 @@ class Feeder:
         keys = zip(states.tolist(), map(np.ndarray.tobytes, fleet_kw), strict=True)
         first = np.array([seen.setdefault(key, case) for case, key in enumerate(keys)], np.int64)
         distinct = np.array(list(seen.values()), np.int64)
-        quantities = np.empty((len(states), len(self.names)))
+        quantities, distinct_keys = np.empty((len(states), len(self.names))), list(seen)
         for start in range(0, len(distinct), self._batch):
             cases = distinct[start : start + self._batch]
             voltage = self._voltages(self._demand_kva(states[cases], fleet_kw[cases]))
             quantities[cases], _ = self.network.limits.measure(voltage)
+            self._just_solved = dict(zip(distinct_keys[start : start + self._batch], voltage, strict=True))
         return quantities[first]
 
     def sensitivity(self, minute: int, fleet_kw: Floats) -> Floats:
@@ -160,8 +162,11 @@ class Feeder:
         ndarray
             Quantities x places, in each quantity's unit per kW. NaN if the flow diverges.
         """
-        demand_kva = self._demand_kva(*self._cases([minute], [fleet_kw]))
-        voltage = self._voltages(demand_kva)[0]
+        states, cases_kw = self._cases([minute], [fleet_kw])
+        demand_kva = self._demand_kva(states, cases_kw)
+        # Limits are linearised where a flow has just broken them, and a single solve is mostly overhead.
+        if (voltage := self._just_solved.get((int(states[0]), cases_kw.tobytes()))) is None:
+            voltage = self._voltages(demand_kva)[0]
         if np.isnan(voltage).any():
             return np.full((len(self.names), self.buses), np.nan)
         return self._linearisation.at(voltage, demand_kva[0])

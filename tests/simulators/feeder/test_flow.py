@@ -150,6 +150,9 @@ def test_a_case_gives_the_same_bits_in_any_batch(tmp_path):
     alone = [feeder.solve(minute, row).quantities for minute, row in zip(minutes, fleet_kw, strict=True)]
     assert_array_equal(feeder.flow(minutes, fleet_kw), alone)
     assert_array_equal(feeder.flow(minutes[::-3], fleet_kw[::-3]), alone[::-3])
+    after_its_flow = feeder.sensitivity(minutes[-1], fleet_kw[-1])
+    feeder.flow(59 - minutes[-1:], fleet_kw[-1:])  # the same powers, on the other background
+    assert_array_equal(feeder.sensitivity(minutes[-1], fleet_kw[-1]), after_its_flow)
     assert feeder.flow(minutes[:0], fleet_kw[:0]).shape == (0, len(feeder.names))
 
 
