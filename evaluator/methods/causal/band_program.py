@@ -186,10 +186,10 @@ class BandProgram:
     def objective_kw(self, lower_kw: Floats, upper_kw: Floats, counted: Flags | None = None) -> float:
         """The sum or the geometric mean of the factors."""
         factors = self.factors_kw(lower_kw, upper_kw)
-        factors = np.maximum(factors[self.counted(factors) if counted is None else counted], 1e-300)
+        factors = factors[self.counted(factors) if counted is None else counted]
         if self.settings.objective == "sum" or not len(factors):
-            return float(factors.sum())
-        return float(np.exp(np.log(factors).mean()))
+            return max(float(factors.sum()), 0.0)  # with unequal weights, a period's factor can be negative
+        return float(np.exp(np.log(np.maximum(factors, 1e-300)).mean()))
 
     def price_jumps(self, row_prices: Floats) -> Flags:
         """The minutes whose multiplier jumps. There, move blocking costs the most."""

@@ -7,6 +7,7 @@ import pytest
 from evaluator import Rooms, Settings, Stores, Unsupported, Window, evaluate, judge
 from evaluator.interface.errors import NoBand
 from evaluator.methods.evaluation import METHODS
+from evaluator.preparation.reference import prepare
 from evaluator.solvers import interior
 from tests.evaluator.drawn import assert_held, draw_window
 
@@ -138,6 +139,18 @@ def test_without_time_the_band_falls_back_to_a_safe_plan(engine):
     assert not band.firm.any()
     assert band.plan.low_kw == pytest.approx(np.full((60, 1), 10.0))
     assert band.upper_kw == pytest.approx(band.lower_kw)
+
+
+@pytest.mark.parametrize(("seed", "sizes", "beta"), [(50109, (1, 1), 0.5), (50304, (6, 4), 0.0)])
+def test_the_gap_of_a_sum_counts_a_period_whose_factor_is_negative(seed, sizes, beta):
+    window, settings = draw_window(seed, *sizes)
+    settings = replace(settings, objective="sum", beta=beta, waste_gain=0.05)
+    reference_kw = prepare(window, settings).reference_kw
+    band, exact = (evaluate(window, replace(settings, engine=engine)) for engine in ("fast", "one-model"))
+    found_kw, best_kw = (
+        (one.upper_kw - reference_kw - beta * (one.lower_kw - reference_kw)).sum() for one in (band, exact)
+    )
+    assert found_kw >= (1 - band.gap) * best_kw - 1e-3
 
 
 def test_highs_takes_over_where_the_fast_engine_fails_and_the_band_says_so(monkeypatch):
