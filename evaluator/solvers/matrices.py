@@ -26,11 +26,8 @@ def add_product(
     """into[rows, columns] += sign * left[inner, rows]' right[inner, columns]. Whole tiles are written."""
     for j in range(columns[0], columns[1], 2 * LANES):
         for d in range(rows[1] - 1, rows[0] - 1, -4):
-            a, b, c = (
-                max(d - 3, rows[0]),
-                max(d - 2, rows[0]),
-                max(d - 1, rows[0]),
-            )  # a short tile repeats a row
+            # A short tile repeats a row.
+            a, b, c = max(d - 3, rows[0]), max(d - 2, rows[0]), max(d - 1, rows[0])
             a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = 0.0
             for k in range(inner[0], inner[1]):
                 near, far = load(right, k, j), load(right, k, j + LANES)

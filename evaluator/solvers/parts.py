@@ -36,10 +36,8 @@ class Parts:
         count = min(max(len(steps.start) // tuning.STEPS_IN_A_PART, 1), tuning.MOST_PARTS)
         self.count = count = 1 << (count.bit_length() - 1)  # so that 2, 4 or 8 cores get equal shares
         ends = [int(it.first.searchsorted(it.first[-1] * share // count)) for share in range(count + 1)]
-        self.sums, self.found = (
-            np.zeros((count, len(rows.slot))),
-            np.zeros((count, 5)),
-        )  # of each part's scratch
+        # Each part's scratch writes into its row of these.
+        self.sums, self.found = np.zeros((count, len(rows.slot))), np.zeros((count, 5))
         self._parts = [
             (
                 it._replace(first=it.first[begin : end + 1], device=it.device[begin:end]),

@@ -146,16 +146,15 @@ class Dispatcher:
         decided_kw, correction_kw = self._decide(situation, ahead_min)
         messages, table_kw = self._protocol.send(situation, decided_kw, correction_kw, ahead_min)
         setpoints_kw = messages["power_kw"][: table_kw.shape[1]]
-        if isinstance(self._aggregator, Feedback) and np.count_nonzero(
-            resting := self._aggregator.waking.resting
-        ):
+        aggregator = self._aggregator
+        if isinstance(aggregator, Feedback) and np.count_nonzero(resting := aggregator.waking.resting):
             messages = select(messages, ~resting[messages["device"]])
             setpoints_kw, table_kw = (
                 np.where(resting, np.nan, sent_kw) for sent_kw in (setpoints_kw, table_kw)
             )
         plain = not self.notice.notice_s and self._study.scenario.communication.protocol == "setpoint"
         self.sent_kw = table_kw[0] if plain else table_kw
-        period, held = self.agenda.periods[0], getattr(self._aggregator, "held_by_feeder", False)
+        period, held = self.agenda.periods[0], getattr(aggregator, "held_by_feeder", False)
         self.promised_kw = period.promised_kw(minute)
         self.agenda.end_minute(minute)
         return Dispatch(period.offer, situation, setpoints_kw, held, period.command_kw, messages)

@@ -14,7 +14,8 @@ from simulators.aggregation.sharing import Aim, Ranges, left_alone
 from simulators.estimation.estimator import Estimate
 from simulators.offering.margins.devices import sudden_kw
 
-# A unit whose owner has moved the setpoint is safe from the change back, and so loses a third of the comfort.
+# A room whose setpoint was moved is safe from the change back. In the rest of a day with one change, it then
+# meets about a third as many harmful ones.
 _MOVED_WORTH = 3
 
 

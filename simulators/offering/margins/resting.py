@@ -83,7 +83,7 @@ class Resting:
         return bool(wanted and steady and self._noise.picks_units and len(self._physics.units))
 
     def _affordable(self) -> bool:
-        """Whether the target stays in reach, with at least about half of the fleet's width."""
+        """Whether the target stays in reach, and the stores hold as much as the units would under control."""
         study, physics, time = self._study, self._physics, self._study.scenario.time
         tcls, parts, window_h = study.tcls, physics.layout.parts, time.window_min / 60
         sampled = [physics.conditions(minute * time.duration_min // _SAMPLES) for minute in range(_SAMPLES)]
@@ -102,11 +102,8 @@ class Resting:
             )
         on = present[:, parts["tcl"]] * tcls.on_off
         power_kw -= 2 * _POWER_DEVIATIONS * self._spread_kw(on, baseline_kw[:, parts["tcl"]])
-        rooms_kw = (
-            _KEPT_SHARE
-            * on
-            @ np.minimum(tcls.rated_kw, 2 * tcls.comfort_c * tcls.capacitance_kwh_per_c / tcls.cop / window_h)
-        )
+        room_kwh = 2 * tcls.comfort_c * tcls.capacitance_kwh_per_c / tcls.cop
+        rooms_kw = _KEPT_SHARE * (on @ np.minimum(tcls.rated_kw, room_kwh / window_h))
         noise_kw = self._noise.spread_kw(present > 0, baseline_kw, physics.relay, time.duration_min)
         return np.minimum(energy_kw, power_kw).mean() >= rooms_kw.mean() and self._noise.bearable(noise_kw)
 
