@@ -9,8 +9,8 @@ and where the effect shows:
 - "harm" is `python -m benchmarks.harm`, which counts harm and width in drawn scenarios;
 - a name that begins with `test_` is a test or a file in tests/evaluator.
 
-No compiled kernel may read this module. numba freezes a global into the machine code, and its disk cache
-notices a change only in the kernel's own file. So three choices stay beside their kernels: the starting point
+No compiled kernel may read this module. numba freezes a global into the machine code, so a value that is set
+while the program runs would not reach it. So three choices stay beside their kernels: the starting point
 (`packs.fill`, `riccati.start`), the barrier's weight on a store's losses, and the switch to sheared
 coordinates (`riccati.factorise`).
 The dispatch of a band without a plan keeps its costs and limits in `given_band`, beside its programs.

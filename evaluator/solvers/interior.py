@@ -68,13 +68,8 @@ class Solver:
         size: float,
         ends: dict[bytes, Waypoint] | None = None,
     ) -> None:
-        self._steps, self._program, self._smoothing, self._size, self._ends = (
-            steps,
-            program,
-            smoothing,
-            size,
-            ends,
-        )
+        self._steps, self._program, self._smoothing = steps, program, smoothing
+        self._size, self._ends = size, ends
         self._kept: Workspace | None = None
         self._start: Waypoint | None = None
 
